@@ -1,0 +1,15 @@
+//! End-to-end tests of the real binaries and the compiled XDP object. Those that
+//! need root are ignored by plain `cargo test`; `cargo xtask test` runs them all.
+
+#[macro_use]
+mod support;
+
+mod captures;
+mod classifier;
+mod cli;
+mod dataplane;
+mod encapsulations;
+mod interop;
+mod lifecycle;
+mod links;
+mod sockets;

@@ -1,0 +1,76 @@
+pub mod frames;
+pub mod relay;
+pub mod tshark;
+pub mod xdp;
+
+pub use std::time::Duration;
+
+pub use nix::sys::signal::Signal;
+pub use vccv_lab::Side::{self, A, B};
+pub use vccv_lab::configs::*;
+pub use vccv_lab::{Lab, RawSocket, Vccvd, binary, output, wait};
+pub use vccv_user::proto::defects::Defect;
+pub use vccv_user::wire::bfd::State;
+
+/// Slow enough that a busy test machine causes no down.
+pub const TIMERS: &str = "interval = '100ms'\nmultiplier = 10\n";
+
+/// Tests that need root.
+macro_rules! root_tests {
+    ($(fn $name:ident() $body:block)*) => {$(
+        #[test]
+        #[ignore = "needs root; run `cargo xtask test`"]
+        fn $name() $body
+    )*};
+}
+
+/// Tests that need root, each run with heartbeat offload on and off. The
+/// argument is the line for the `[daemon]` table.
+macro_rules! offload_tests {
+    ($(fn $name:ident($offload:ident) $body:block)*) => {$(
+        mod $name {
+            use super::*;
+
+            fn run($offload: &str) $body
+
+            root_tests! {
+                fn offload_on() { run("heartbeat_offload = true\n") }
+                fn offload_off() { run("heartbeat_offload = false\n") }
+            }
+        }
+    )*};
+}
+
+/// Both ends with `count` pseudowires, all Up.
+pub fn simple_pair(lab: &Lab, daemon: &str, count: u32) -> [Vccvd; 2] {
+    Vccvd::pair(lab, |side| daemon.to_owned() + &pseudowires(side, 0..count, TIMERS)).unwrap()
+}
+
+pub fn drops(daemon: &Vccvd, reason: &str) -> u64 {
+    daemon.stats().unwrap().drops[reason]
+}
+
+#[track_caller]
+pub fn assert_no_downs<'a>(daemons: impl IntoIterator<Item = &'a Vccvd>) {
+    for daemon in daemons {
+        let stats = daemon.stats().unwrap();
+        assert_eq!((stats.down_count, stats.sessions_up), (0, stats.sessions));
+    }
+}
+
+/// Waits until a session has received for longer than its detection time.
+pub fn outlast_detection(daemon: &Vccvd, name: &str) {
+    let before = daemon.session(name).unwrap().rx_packets;
+    daemon.wait_for(name, |s| s.rx_packets >= before + 16).unwrap();
+}
+
+pub fn has_xdp(lab: &Lab, side: Side, interface: &str) -> bool {
+    lab.side(side).run(&format!("ip link show {interface}")).unwrap().contains("xdp")
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+}

@@ -1,0 +1,108 @@
+//! IP headers: single-hop BFD on the link, and the IP form of VCCV messages.
+
+use super::{Frame, Tables, Verdict, verdict};
+use crate::codes::*;
+use crate::counters::Reason;
+use crate::maps::{Ingress, PeerKey};
+use crate::tag::{Message, Tag};
+
+#[inline(always)]
+pub(super) fn classify(
+    frame: &impl Frame,
+    at: usize,
+    version: u8,
+    ingress: Ingress,
+    tables: &impl Tables,
+) -> Option<Verdict> {
+    let ip = Header::parse(frame, at)?;
+    if ip.version != version || !ip.is_bfd(frame) {
+        return None;
+    }
+    let session = tables.ip_peer(&ip.peer_key(frame, ingress)?)?;
+    Some(verdict(session, ip.bfd(frame, session)))
+}
+
+/// The header of an unfragmented IPv4 or IPv6 packet.
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub version: u8,
+    protocol: u8,
+    ttl: u8,
+    at: usize,
+    payload_at: usize,
+    /// Where the header says that the packet ends; padding may follow.
+    end: usize,
+}
+
+impl Header {
+    #[inline(always)]
+    pub fn parse(frame: &impl Frame, at: usize) -> Option<Self> {
+        let b: [u8; 10] = frame.bytes(at)?;
+        let version = b[0] >> 4;
+        if version == 4 {
+            let header_len = usize::from(b[0] & 0x0f) * 4;
+            let is_fragment = u16::from_be_bytes([b[6], b[7]]) & 0x3fff != 0;
+            if header_len < 20 || is_fragment {
+                return None;
+            }
+            let end = at + usize::from(u16::from_be_bytes([b[2], b[3]]));
+            Some(Self { version, protocol: b[9], ttl: b[8], at, payload_at: at + header_len, end })
+        } else if version == 6 {
+            let end = at + 40 + usize::from(u16::from_be_bytes([b[4], b[5]]));
+            Some(Self { version, protocol: b[6], ttl: b[7], at, payload_at: at + 40, end })
+        } else {
+            None
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_bfd(&self, frame: &impl Frame) -> bool {
+        self.protocol == PROTOCOL_UDP && frame.u16_at(self.payload_at + 2) == Some(PORT_BFD)
+    }
+
+    /// The destination is in 127/8, or in its IPv6-mapped form.
+    #[inline(always)]
+    pub fn is_to_loopback(&self, frame: &impl Frame) -> bool {
+        if self.version == 4 {
+            return frame.bytes(self.at + 16) == Some([127]);
+        }
+        self.is_to_mapped(frame) && frame.bytes(self.at + 36) == Some([127])
+    }
+
+    #[inline(always)]
+    fn is_to_mapped(&self, frame: &impl Frame) -> bool {
+        frame.bytes(self.at + 24).map(u64::from_ne_bytes) == Some(0)
+            && frame.u32_at(self.at + 32) == Some(0xffff)
+    }
+
+    #[inline(always)]
+    fn peer_key(&self, frame: &impl Frame, ingress: Ingress) -> Option<PeerKey> {
+        let mapped = |[a, b, c, d]: [u8; 4]| [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 255, 255, a, b, c, d];
+        let (remote_address, local_address) = if self.version == 4 {
+            (mapped(frame.bytes(self.at + 12)?), mapped(frame.bytes(self.at + 16)?))
+        } else if self.is_to_mapped(frame) {
+            // An IPv6 packet must not pass for an IPv4 peer's.
+            return None;
+        } else {
+            (frame.bytes(self.at + 8)?, frame.bytes(self.at + 24)?)
+        };
+        Some(PeerKey { ingress, local_address, remote_address })
+    }
+
+    /// Checks a BFD datagram's lengths, and its TTL (RFC 5881 §5).
+    #[inline(always)]
+    pub fn bfd(&self, frame: &impl Frame, session: u32) -> Result<Tag, Reason> {
+        let udp_len = usize::from(frame.u16_at(self.payload_at + 4).ok_or(Reason::Truncated)?);
+        if self.end > frame.size() || udp_len < UDP_LEN + BFD_LEN {
+            return Err(Reason::Truncated);
+        }
+        if self.payload_at + udp_len > self.end {
+            return Err(Reason::BadIp);
+        }
+        if self.ttl != 255 {
+            return Err(Reason::BadTtl);
+        }
+        let payload_at = (self.payload_at + UDP_LEN) as u8;
+        Ok(Tag { session, message: Message::Bfd, ip_at: self.at as u8, payload_at })
+    }
+}

@@ -1,0 +1,99 @@
+//! Decides whose a frame is. A pure function: the XDP program runs it on packet
+//! memory and BPF maps, the simulator on slices and hash maps.
+//!
+//! A frame passes unless it is positively OAM for a configured session. So a
+//! read beyond the end gives `Pass` before that point, and a drop after it.
+
+mod ip;
+mod mpls;
+mod vccv;
+
+use crate::codes::*;
+use crate::counters::Reason;
+use crate::maps::{Channel, Ingress, LabelKey, PeerKey};
+use crate::tag::Tag;
+
+/// Bounds-checked access to a frame.
+pub trait Frame {
+    fn size(&self) -> usize;
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]>;
+
+    #[inline(always)]
+    fn u16_at(&self, at: usize) -> Option<u16> {
+        self.bytes(at).map(u16::from_be_bytes)
+    }
+
+    #[inline(always)]
+    fn u32_at(&self, at: usize) -> Option<u32> {
+        self.bytes(at).map(u32::from_be_bytes)
+    }
+}
+
+impl Frame for &[u8] {
+    fn size(&self) -> usize {
+        self.len()
+    }
+
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        self.get(at..)?.first_chunk().copied()
+    }
+}
+
+/// The configured sessions.
+pub trait Tables {
+    fn label(&self, key: &LabelKey) -> Option<Channel>;
+    fn is_local_tunnel(&self, label: u32) -> bool;
+    fn ip_peer(&self, key: &PeerKey) -> Option<u32>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Not ours: it goes on unchanged.
+    Pass,
+    /// Ours, and invalid.
+    Drop { session: u32, reason: Reason },
+    /// Ours, for the engine.
+    Oam(Tag),
+}
+
+#[inline(always)]
+pub fn classify(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Verdict {
+    ethernet(frame, ifindex, tables).unwrap_or(Verdict::Pass)
+}
+
+/// Here and in the layers below, `None` means that the frame is not ours.
+#[inline(always)]
+fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Verdict> {
+    let mut ingress = Ingress { ifindex, ..Ingress::default() };
+    let mut ethertype = frame.u16_at(12)?;
+    let mut at = 14;
+    for _ in 0..MAX_VLANS {
+        if ethertype != ETHERTYPE_CTAG && ethertype != ETHERTYPE_STAG {
+            break;
+        }
+        let tag = frame.u32_at(at)?;
+        let vlan = (tag >> 16) as u16 & 0x0fff;
+        // A priority tag has VLAN 0, so it leaves its place to the next tag.
+        if ingress.outer_vlan == 0 {
+            ingress.outer_vlan = vlan;
+        } else {
+            ingress.inner_vlan = vlan;
+        }
+        ethertype = tag as u16;
+        at += 4;
+    }
+    match ethertype {
+        ETHERTYPE_MPLS => mpls::classify(frame, at, ingress, tables),
+        ETHERTYPE_IPV4 => ip::classify(frame, at, 4, ingress, tables),
+        ETHERTYPE_IPV6 => ip::classify(frame, at, 6, ingress, tables),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn verdict(session: u32, result: Result<Tag, Reason>) -> Verdict {
+    match result {
+        Ok(tag) => Verdict::Oam(tag),
+        Err(reason) => Verdict::Drop { session, reason },
+    }
+}

@@ -1,0 +1,42 @@
+//! Packet memory, accessed in a way that the verifier can follow.
+
+use aya_ebpf::programs::XdpContext;
+use vccv_common::classify::Frame;
+
+pub struct Packet<'a>(pub &'a XdpContext);
+
+impl Packet<'_> {
+    /// The verifier wants a check on the very pointer that is used. The volatile
+    /// reads stop the compiler from folding one check into another.
+    #[inline(always)]
+    fn pointer<const N: usize>(&self, at: usize) -> Option<*mut [u8; N]> {
+        let md = self.0.ctx;
+        // SAFETY: the kernel passes a valid context.
+        let (data, end) = unsafe {
+            ((&raw const (*md).data).read_volatile(), (&raw const (*md).data_end).read_volatile())
+        };
+        let start = data as usize + at;
+        (start + N <= end as usize).then_some(start as *mut [u8; N])
+    }
+
+    #[inline(always)]
+    pub fn overwrite_start<const N: usize>(&self, bytes: [u8; N]) {
+        if let Some(pointer) = self.pointer(0) {
+            // SAFETY: `pointer` checked the bounds.
+            unsafe { *pointer = bytes };
+        }
+    }
+}
+
+impl Frame for Packet<'_> {
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.0.data_end() - self.0.data()
+    }
+
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        // SAFETY: `pointer` checked the bounds.
+        self.pointer(at).map(|pointer| unsafe { *pointer })
+    }
+}

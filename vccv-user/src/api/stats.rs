@@ -1,0 +1,63 @@
+//! The reply to `stats`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::dataplane::Mode;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stats {
+    pub version: String,
+    pub pid: u32,
+    pub uptime_s: u64,
+    pub sessions: usize,
+    pub sessions_up: usize,
+    pub down_count: u64,
+    /// Frames that were not ours.
+    pub passed_packets: u64,
+    pub redirected_packets: u64,
+    pub absorbed_packets: u64,
+    pub tx_packets: u64,
+    /// By reason, from the XDP program, the sockets and the engines together.
+    pub drops: BTreeMap<String, u64>,
+    pub heartbeat_offload: bool,
+    /// `None` if the maps are not pinned.
+    pub pin_dir: Option<String>,
+    pub interfaces: Vec<Interface>,
+    pub engines: Vec<Engine>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub attach_mode: Option<Mode>,
+    /// `copy` or `zero-copy`.
+    pub socket_mode: Option<String>,
+    pub queues: u32,
+    /// What keeps the interface from working, or from working in driver mode.
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Engine {
+    pub cpu: Option<usize>,
+    pub realtime: bool,
+    pub sessions: usize,
+    pub rx_packets: u64,
+    pub tx_packets: u64,
+    pub busy_us: u64,
+    pub timer_lateness: Lateness,
+    pub stalls: u64,
+    pub longest_stall_us: u64,
+    /// Above 100 while the engine is overloaded.
+    pub stretch_percent: u16,
+    pub overloads: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Lateness {
+    pub p50_us: u64,
+    pub p99_us: u64,
+    pub max_us: u64,
+}

@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    vccv_user::ctl::main()
+}

@@ -1,0 +1,57 @@
+//! The keys that a `[profile.NAME]` and a session share. The session's win.
+
+use std::collections::HashMap;
+
+use super::error::Problem;
+use super::fields::{Fields, suggest};
+use super::values::{integer, interval, string};
+use crate::proto::bfd::Timers;
+
+pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplier"];
+
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub timers: Timers,
+}
+
+pub type Profiles = HashMap<String, Profile>;
+
+const DEFAULT: Profile = Profile { timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 } };
+
+pub(super) fn read_all(root: &Fields<'_>) -> Result<Profiles, Problem> {
+    let mut profiles = Profiles::new();
+    let Some(all) = root.table("profile")? else { return Ok(profiles) };
+    for name in all.keys() {
+        if let Some(fields) = all.table(name)? {
+            fields.allow(&[KEYS])?;
+            profiles.insert(name.to_owned(), DEFAULT.overlaid(&fields)?);
+        }
+    }
+    Ok(profiles)
+}
+
+pub(super) fn for_session(fields: &Fields<'_>, profiles: &Profiles) -> Result<Profile, Problem> {
+    let Some(name) = fields.get("profile", string)? else { return DEFAULT.overlaid(fields) };
+    let unknown = || {
+        let remedy = suggest(&name, profiles.keys().map(String::as_str));
+        fields.problem(
+            "profile",
+            format!("profile: there is no [profile.{}]; {remedy}", name.escape_debug()),
+        )
+    };
+    profiles.get(&name).ok_or_else(unknown)?.overlaid(fields)
+}
+
+impl Profile {
+    fn overlaid(&self, fields: &Fields<'_>) -> Result<Self, Problem> {
+        let both = fields.get("interval", interval)?;
+        let timers = Timers {
+            tx: fields.get("tx_interval", interval)?.or(both).unwrap_or(self.timers.tx),
+            rx: fields.get("rx_interval", interval)?.or(both).unwrap_or(self.timers.rx),
+            multiplier: fields
+                .get("multiplier", integer(1..=255))?
+                .unwrap_or(self.timers.multiplier),
+        };
+        Ok(Self { timers })
+    }
+}

@@ -1,0 +1,120 @@
+use super::*;
+use crate::proto::encap::Encapsulation;
+use crate::proto::vccv::{CcType, CvType};
+
+/// Six lines.
+const PW: &str = r#"[[pseudowire]]
+name = "a"
+interface = "eth0"
+next_hop = "192.0.2.2"
+local_label = 1001
+remote_label = 2001
+"#;
+
+fn parse(text: &str) -> Result<Config, String> {
+    Config::parse(text, Path::new("f.toml")).map_err(|error| error.to_string())
+}
+
+fn with(extra: &str) -> Result<Session, String> {
+    parse(&format!("{PW}{extra}")).map(|config| config.sessions[0].clone())
+}
+
+#[track_caller]
+fn refused(extra: &str, line: usize, words: &str) {
+    let error = with(extra).unwrap_err();
+    assert!(error.starts_with(&format!("f.toml:{line}: ")) && error.contains(words), "{error}");
+}
+
+fn types(extra: &str) -> Result<(CcType, CvType), String> {
+    match with(&format!("local_address = \"192.0.2.1\"\n{extra}"))?.encapsulation {
+        Encapsulation::Pseudowire(pw) => Ok((pw.cc, pw.cv)),
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn defaults_follow_the_control_word() {
+    assert_eq!(types(""), Ok((CcType::Ach, CvType::BfdAch)));
+    assert_eq!(types("control_word = false"), Ok((CcType::RouterAlert, CvType::BfdUdp)));
+    assert_eq!(types("cc = 3\ncv = 0x20"), Ok((CcType::Ttl, CvType::BfdAchStatus)));
+}
+
+#[test]
+fn only_the_combinations_that_the_rfcs_allow_are_read() {
+    let mut accepted = Vec::new();
+    for control_word in [true, false] {
+        for cc in 1..=4 {
+            let read = |cv: &u8| {
+                types(&format!("control_word = {control_word}\ncc = {cc}\ncv = {cv}")).is_ok()
+            };
+            accepted.push([4, 8, 16, 32].iter().filter(|cv| read(cv)).sum::<u8>());
+        }
+    }
+    assert_eq!(accepted, [0x3c, 0x3c, 0x3c, 0, 0, 0x0c, 0x0c, 0x3c]);
+}
+
+#[test]
+fn errors_give_the_line_the_key_and_the_remedy() {
+    refused(
+        "intervall = \"1s\"",
+        7,
+        "pseudowire \"a\": unknown key \"intervall\"; did you mean \"interval\"?",
+    );
+    refused("interval = 10", 7, "interval: 10 needs a unit; write \"10ms\"");
+    refused("interval = \"999us\"", 7, "use \"1ms\"");
+    refused("interval = 10ms", 7, "not valid TOML at interval");
+    refused("multiplier = 0", 7, "from 1 to 255");
+    refused(
+        "control_word = false\ncv = \"bfd-ach\"",
+        8,
+        "needs a control word (RFC 5885 §3.3); use \"bfd-udp\"",
+    );
+    refused("cv = \"bfd-udp\"", 7, "local_address");
+    refused("vlans = [1, 2, 3]", 7, "at most 2");
+    refused("next_hop_mac = \"02:00:00:00:00:02\"", 7, "exclude each other");
+    refused("cc = \"router-alert\"\ntunnel_labels = [16,17,18,19,20,21,22]", 8, "9 labels");
+    refused("profile = \"fats\"\n[profile.fast]", 7, "did you mean \"fast\"?");
+    refused("[[pseudowire]]\nname = \"b\"", 7, "interface is missing");
+    refused(PW, 8, "name is used by another session");
+    refused(&PW.replace("\"a\"", "\"b\""), 11, "local_label is already used by \"a\"");
+    refused("[daemon]\nlocal_tunnel_labels = [1001]", 5, "local_tunnel_labels");
+    refused("[deamon]", 7, "did you mean \"daemon\"?");
+    assert!(parse("version = 2\nnovelty = 1").unwrap_err().contains("upgrade"));
+}
+
+#[test]
+fn a_session_overrides_its_profile() {
+    let session = with(
+        "profile = \"p\"\nrx_interval = \"3.3ms\"\n[profile.p]\ninterval = \"1s\"\nmultiplier = 5",
+    );
+    let timers = session.unwrap().timers;
+    assert_eq!((timers.tx, timers.rx, timers.multiplier), (1_000_000, 3300, 5));
+}
+
+#[test]
+fn intervals_may_be_typed_in_many_ways() {
+    for text in ["10ms", "10 ms", "10MS", " 10 Ms ", "0.01s", "10000us", "10000µs", "10 msec"] {
+        assert_eq!(with(&format!("interval = {text:?}")).unwrap().timers.tx, 10_000, "{text}");
+    }
+}
+
+#[test]
+fn files_read_alike_however_they_were_saved() {
+    let windows = format!("\u{feff}{}", PW.replace('\n', "\r\n"));
+    let le: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let be: Vec<u8> = windows.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    for bytes in [windows.as_bytes(), &le, &le[2..], &be, &be[2..]] {
+        assert_eq!(text::decode(bytes.to_vec()).unwrap(), PW);
+    }
+    assert!(text::decode(b"a\n# caf\xe9\n".to_vec()).unwrap_err().contains("line 2"));
+}
+
+#[test]
+fn sessions_are_found_in_any_toml_layout() {
+    let inline = r#"pseudowire = [
+{ name = "a", interface = "eth0", next_hop = "192.0.2.2", local_label = 1001, remote_label = 2001 },
+]"#;
+    assert_eq!(parse(inline).unwrap().sessions, parse(PW).unwrap().sessions);
+    let decoy = format!("[daemon]\npin_dir = '''\n[[pseudowire]]\n'''\n{PW}");
+    assert_eq!(parse(&decoy).unwrap().sessions.len(), 1);
+}

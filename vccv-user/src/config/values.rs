@@ -1,0 +1,176 @@
+//! Converters for single values. Each error says what to write instead.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use super::VERSION;
+use super::fields::{Convert, suggest};
+use crate::wire::ethernet::Mac;
+use crate::wire::mpls::Label;
+
+pub fn string(value: &DeValue<'_>) -> Result<String, String> {
+    let found = value.type_str();
+    value
+        .as_str()
+        .map(str::to_owned)
+        .ok_or_else(|| format!("expected text in quotes, found {found}"))
+}
+
+pub fn boolean(value: &DeValue<'_>) -> Result<bool, String> {
+    value.as_bool().ok_or_else(|| "write true or false, without quotes".into())
+}
+
+fn number(value: &DeValue<'_>) -> Option<i128> {
+    value.as_integer().and_then(|n| i128::from_str_radix(n.as_str(), n.radix()).ok())
+}
+
+pub fn integer<T: TryFrom<i128>>(range: RangeInclusive<u32>) -> impl Convert<T> {
+    move |value: &DeValue<'_>| {
+        let (least, most) = (*range.start(), *range.end());
+        let wanted = || format!("use a whole number from {least} to {most}");
+        let n = number(value).ok_or_else(|| format!("found {}; {}", value.type_str(), wanted()))?;
+        let fits = (i128::from(least)..=i128::from(most)).contains(&n);
+        T::try_from(n)
+            .ok()
+            .filter(|_| fits)
+            .ok_or_else(|| format!("{n} is out of range; {}", wanted()))
+    }
+}
+
+pub fn version(value: &DeValue<'_>) -> Result<u32, String> {
+    match integer(1..=u32::MAX)(value)? {
+        version @ ..=VERSION => Ok(version),
+        newer => {
+            Err(format!("format {newer} is newer than this release's {VERSION}; upgrade vccv"))
+        }
+    }
+}
+
+pub fn list<T>(most: usize, item: impl Convert<T>) -> impl Convert<Vec<T>> {
+    move |value: &DeValue<'_>| {
+        let items = value.as_array().ok_or("expected a list; put the values in [ ]")?;
+        if items.len() > most {
+            return Err(format!("{} values are too many; give at most {most}", items.len()));
+        }
+        items.iter().map(|value| item(value.get_ref())).collect()
+    }
+}
+
+/// One of some names, in any case.
+pub fn choice<T: Copy>(options: &[(&'static str, T)]) -> impl Convert<T> {
+    move |value: &DeValue<'_>| {
+        let text = string(value)?;
+        let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        found.map(|&(_, option)| option).ok_or_else(|| {
+            format!(
+                "{text:?} is unknown; {}",
+                suggest(&text, options.iter().map(|&(name, _)| name))
+            )
+        })
+    }
+}
+
+/// One of some names, or its number.
+pub fn coded<T: Copy>(options: &[(&'static str, u8, T)]) -> impl Convert<T> {
+    move |value: &DeValue<'_>| {
+        let quoted = || match value.as_str()?.trim().to_lowercase() {
+            text if text.starts_with("0x") => i128::from_str_radix(&text[2..], 16).ok(),
+            text => text.parse().ok(),
+        };
+        let Some(n) = number(value).or_else(quoted) else {
+            let names: Vec<(&str, T)> =
+                options.iter().map(|&(name, _, option)| (name, option)).collect();
+            return choice(&names)(value);
+        };
+        options
+            .iter()
+            .find(|&&(_, code, _)| i128::from(code) == n)
+            .map(|&(.., option)| option)
+            .ok_or_else(|| {
+                let known: Vec<String> = options
+                    .iter()
+                    .map(|(name, code, _)| format!("{name:?} ({code:#04x})"))
+                    .collect();
+                format!("{n} is unknown; use one of: {}", known.join(", "))
+            })
+    }
+}
+
+pub fn duration(value: &DeValue<'_>) -> Result<Duration, String> {
+    let bare = value.as_integer().map(|n| n.as_str()).or(value.as_float().map(|n| n.as_str()));
+    let text = bare.map_or_else(|| string(value), |n| Ok(n.to_owned()))?;
+    if text.trim().parse::<f64>().is_ok() {
+        return Err(format!("{0} needs a unit; write \"{0}ms\" or \"{0}s\"", text.trim()));
+    }
+    let plain = text.to_lowercase().replace(['µ', 'μ'], "u").replace('\u{a0}', " ");
+    humantime::parse_duration(plain.trim()).map_err(|_| {
+        format!("{text:?} is not a time; write it like \"3.3ms\", \"3300us\" or \"1s\"")
+    })
+}
+
+/// A BFD interval, in microseconds.
+pub fn interval(value: &DeValue<'_>) -> Result<u32, String> {
+    let micros = u32::try_from(duration(value)?.as_micros()).ok().filter(|&us| us >= 1000);
+    micros.ok_or_else(|| "out of range; use \"1ms\" to \"4294s\"".into())
+}
+
+pub fn label(value: &DeValue<'_>) -> Result<Label, String> {
+    let label = integer(16..=Label::MAX)(value)?;
+    Label::unreserved(label).ok_or_else(|| format!("{label} is reserved"))
+}
+
+/// A label that may be pushed for a tunnel, which includes explicit null.
+pub fn tunnel_label(value: &DeValue<'_>) -> Result<Label, String> {
+    let null = number(value).filter(|n| matches!(n, 0 | 2)).and_then(|n| Label::new(n as u32));
+    null.map_or_else(|| label(value).map_err(|e| format!("{e}, or 0 or 2 for explicit null")), Ok)
+}
+
+pub fn address(value: &DeValue<'_>) -> Result<IpAddr, String> {
+    let text = string(value)?;
+    let address: Option<IpAddr> = text.trim().parse().ok();
+    address
+        .map(|a| a.to_canonical())
+        .filter(|a| !a.is_unspecified() && !a.is_multicast())
+        .ok_or_else(|| {
+            format!(
+                "{text:?} is not a unicast address; write it like \"192.0.2.1\" or \"2001:db8::1\""
+            )
+        })
+}
+
+pub fn mac(value: &DeValue<'_>) -> Result<Mac, String> {
+    let text = string(value)?;
+    text.parse()
+        .map_err(|_| format!("{text:?} is not a MAC address; write it like \"02:00:00:00:00:02\""))
+}
+
+pub fn path(value: &DeValue<'_>) -> Result<PathBuf, String> {
+    let text = string(value)?;
+    if text.is_empty() || text.contains('\0') {
+        return Err("expected a path".into());
+    }
+    Ok(text.into())
+}
+
+/// Names go to logs and terminals as they are, so they hold no control characters.
+pub fn name(value: &DeValue<'_>) -> Result<String, String> {
+    let name = string(value)?.trim().to_owned();
+    let is_hidden =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if name.is_empty() || name.len() > 128 || name.contains(is_hidden) {
+        return Err("use 1 to 128 bytes of printable text".into());
+    }
+    Ok(name)
+}
+
+pub fn interface(value: &DeValue<'_>) -> Result<String, String> {
+    let name = name(value)?;
+    if name.len() > 15 || name.contains([' ', '/']) {
+        return Err(format!("{name:?} is not an interface name; use one that `ip link` lists"));
+    }
+    Ok(name)
+}

@@ -1,0 +1,107 @@
+//! `vccvctl show`, for people.
+
+use std::io::{self, Write};
+
+use super::table::{self, age, list};
+use crate::api::{Detail, Session, Timers};
+use crate::proto::time::Micros;
+use crate::wire::bfd::{Diag, State};
+
+pub fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
+    let heading = [
+        "NAME",
+        "KIND",
+        "INTERFACE",
+        "STATE",
+        "FOR",
+        "REMOTE",
+        "TX",
+        "DETECT",
+        "DOWNS",
+        "DEFECTS",
+        "WHY",
+    ];
+    let mut rows = vec![heading.map(String::from)];
+    rows.extend(sessions.iter().map(|s| {
+        [
+            s.name.clone(),
+            s.kind.name().into(),
+            s.interface.clone(),
+            s.state.to_string(),
+            age(s.state_for_ms / 1000),
+            s.remote_state.to_string(),
+            Micros(s.tx_interval_us.into()).to_string(),
+            detection_time(s),
+            s.down_count.to_string(),
+            list(&s.defects),
+            s.reason.clone().unwrap_or_default(),
+        ]
+    }));
+    table::write(out, &rows)?;
+    let count =
+        |state: State| format!("{} {state}", sessions.iter().filter(|s| s.state == state).count());
+    let counts = [State::Up, State::Init, State::Down, State::AdminDown].map(count).join(", ");
+    writeln!(
+        out,
+        "{} session{}: {counts}",
+        sessions.len(),
+        if sessions.len() == 1 { "" } else { "s" }
+    )
+}
+
+fn detection_time(s: &Session) -> String {
+    if s.detection_time_us == 0 { "-".into() } else { Micros(s.detection_time_us).to_string() }
+}
+
+pub fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
+    let diag = |code: u8| format!("diagnostic {code} ({})", Diag::from_bits(code).words());
+    let us = |value: u32| Micros(value.into());
+    let timers = |t: Timers| {
+        format!(
+            "tx {}, rx {}, multiplier {}",
+            us(t.tx_interval_us),
+            us(t.rx_interval_us),
+            t.multiplier
+        )
+    };
+    let mut rows: Vec<[String; 2]> = Vec::new();
+    let mut row = |name: &str, value: Option<String>| {
+        rows.extend(value.map(|value| [format!("  {name}"), value]))
+    };
+    row(
+        "State",
+        Some(format!("{} for {}, {}", s.state, age(s.state_for_ms / 1000), diag(s.local_diag))),
+    );
+    row("Why", s.reason.clone());
+    row("Remote state", Some(format!("{}, {}", s.remote_state, diag(s.remote_diag))));
+    row("Defects", Some(list(&s.defects)));
+    row("Encapsulation", Some(detail.encapsulation.clone()));
+    row("Next hop", Some(detail.next_hop_mac.clone().unwrap_or("unresolved".into())));
+    row(
+        "Discriminators",
+        Some(format!("local {}, remote {}", s.local_discriminator, s.remote_discriminator)),
+    );
+    row("Configured", Some(timers(detail.configured)));
+    row("Received", (s.remote_discriminator != 0).then(|| timers(detail.received)));
+    row(
+        "Negotiated",
+        Some(format!(
+            "tx {}, rx {}, detection {}",
+            us(s.tx_interval_us),
+            us(s.rx_interval_us),
+            detection_time(s)
+        )),
+    );
+    row(
+        "Packets",
+        Some(format!(
+            "{} received, {} sent, {} discarded",
+            s.rx_packets, s.tx_packets, s.discarded_packets
+        )),
+    );
+    row("Last discard", detail.last_discard.clone());
+    row("Times down", Some(s.down_count.to_string()));
+    row("Offloaded", Some(if s.offloaded { "yes" } else { "no" }.into()));
+    writeln!(out, "{} ({} on {})", s.name, s.kind.name(), s.interface)?;
+    table::write(out, &rows)
+}

@@ -1,0 +1,75 @@
+//! `vccvctl stats`, for people.
+
+use std::io::{self, Write};
+
+use super::table::{self, age};
+use crate::api::Stats;
+use crate::proto::time::Micros;
+
+pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
+    let drops: Vec<String> =
+        s.drops.iter().filter(|(_, n)| **n > 0).map(|(name, n)| format!("{n} {name}")).collect();
+    let summary = [
+        ("Daemon", format!("vccvd {}, pid {}, running for {}", s.version, s.pid, age(s.uptime_s))),
+        (
+            "Sessions",
+            format!("{} up of {}, {} times down", s.sessions_up, s.sessions, s.down_count),
+        ),
+        (
+            "Received",
+            format!(
+                "{} absorbed in XDP, {} redirected to AF_XDP",
+                s.absorbed_packets, s.redirected_packets
+            ),
+        ),
+        ("Sent", s.tx_packets.to_string()),
+        ("Not ours", format!("{} passed", s.passed_packets)),
+        ("Dropped", if drops.is_empty() { "none".into() } else { drops.join(", ") }),
+        ("Maps", s.pin_dir.as_ref().map_or("not pinned".into(), |dir| format!("pinned in {dir}"))),
+    ];
+    table::write(out, &summary.map(|(name, value)| [name.to_owned(), value]))?;
+
+    let mut rows = vec![["INTERFACE", "XDP", "SOCKETS", "QUEUES", "NOTE"].map(String::from)];
+    rows.extend(s.interfaces.iter().map(|i| {
+        [
+            i.name.clone(),
+            i.attach_mode.map_or("-", |mode| mode.name()).into(),
+            i.socket_mode.clone().unwrap_or("-".into()),
+            i.queues.to_string(),
+            i.note.clone().unwrap_or_default(),
+        ]
+    }));
+    writeln!(out)?;
+    table::write(out, &rows)?;
+
+    let heading = [
+        "ENGINE",
+        "CPU",
+        "REALTIME",
+        "SESSIONS",
+        "LATE P50/P99/MAX",
+        "STALLS",
+        "LONGEST",
+        "OVERLOAD",
+    ];
+    let mut rows = vec![heading.map(String::from)];
+    rows.extend(s.engines.iter().enumerate().map(|(index, e)| {
+        let late = e.timer_lateness;
+        [
+            index.to_string(),
+            e.cpu.map_or("any".into(), |cpu| cpu.to_string()),
+            if e.realtime { "yes" } else { "no" }.into(),
+            e.sessions.to_string(),
+            format!("{}/{}/{}", Micros(late.p50_us), Micros(late.p99_us), Micros(late.max_us)),
+            e.stalls.to_string(),
+            Micros(e.longest_stall_us).to_string(),
+            match (e.stretch_percent, e.overloads) {
+                (..=100, 0) => "never".into(),
+                (..=100, times) => format!("{times} times, not now"),
+                (percent, _) => format!("NOW: intervals at {percent} %"),
+            },
+        ]
+    }));
+    writeln!(out)?;
+    table::write(out, &rows)
+}

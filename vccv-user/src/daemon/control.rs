@@ -1,0 +1,141 @@
+//! Serves the control socket. Each client is a task that holds no lock while it
+//! writes, so one that never reads delays nobody.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use bytes::{BufMut, BytesMut};
+use serde::Serialize;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+use tokio::sync::broadcast::error::RecvError;
+use tokio::time::{sleep, timeout};
+
+use super::engines::SNAPSHOTS_PER_JOB;
+use super::{Core, views};
+use crate::api::{Event, Failure, Filter, Request};
+use crate::engine::Edit;
+
+const MAX_CLIENTS: usize = 64;
+const MAX_REQUEST_BYTES: u64 = 16 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub async fn serve(core: &Rc<Core>, socket: &std::os::unix::net::UnixListener) -> Result<()> {
+    socket.set_nonblocking(true)?;
+    let listener = UnixListener::from_std(socket.try_clone()?)?;
+    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely; clients that leave will free some.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (core, seat) = (core.clone(), seats.clone().try_acquire_owned());
+        tokio::task::spawn_local(async move {
+            let mut client = Client { stream, out: BytesMut::new() };
+            let result = match &seat {
+                Ok(_) => client.serve(&core).await,
+                Err(_) => Err(anyhow::anyhow!(
+                    "{MAX_CLIENTS} clients are connected, which is the limit; close one"
+                )),
+            };
+            if let Err(error) = result {
+                client.out.clear();
+                client.reply(&Failure { error: format!("{error:#}") }).await.ok();
+            }
+        });
+    }
+}
+
+struct Client {
+    stream: UnixStream,
+    out: BytesMut,
+}
+
+impl Client {
+    async fn serve(&mut self, core: &Core) -> Result<()> {
+        match self.read_request().await? {
+            Request::Show(filter) => self.show(core, &filter).await,
+            Request::Stats => self.reply(&views::stats(core).await?).await,
+            Request::Disable { name } => self.set_enabled(core, name, false).await,
+            Request::Enable { name } => self.set_enabled(core, name, true).await,
+            Request::Watch => self.watch(core).await,
+        }
+    }
+
+    async fn read_request(&mut self) -> Result<Request> {
+        let mut line: Vec<u8> = Vec::new();
+        let mut reader = BufReader::new((&mut self.stream).take(MAX_REQUEST_BYTES + 1));
+        timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line))
+            .await
+            .context("no request within 10 s")??;
+        ensure!(
+            line.len() as u64 <= MAX_REQUEST_BYTES,
+            "the request exceeds the limit of {} MiB",
+            MAX_REQUEST_BYTES >> 20
+        );
+        serde_json::from_slice(&line).context("cannot read the request")
+    }
+
+    fn put(&mut self, value: &impl Serialize) -> Result<()> {
+        Ok(serde_json::to_writer((&mut self.out).writer(), value)?)
+    }
+
+    fn put_line(&mut self, value: &impl Serialize) -> Result<()> {
+        self.put(value)?;
+        self.out.put_u8(b'\n');
+        Ok(())
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        Ok(timeout(WRITE_TIMEOUT, self.stream.write_all_buf(&mut self.out)).await??)
+    }
+
+    async fn reply(&mut self, value: &impl Serialize) -> Result<()> {
+        self.put_line(value)?;
+        self.flush().await
+    }
+
+    /// Written piece by piece, so that its size costs no memory.
+    async fn show(&mut self, core: &Core, filter: &Filter) -> Result<()> {
+        let numbers = views::select(core, filter)?;
+        self.out.put_slice(b"{\"sessions\":[");
+        let mut separator: &[u8] = b"";
+        for chunk in numbers.chunks(SNAPSHOTS_PER_JOB) {
+            for session in views::sessions(core, chunk, filter).await? {
+                self.out.put_slice(std::mem::replace(&mut separator, b","));
+                self.put(&session)?;
+            }
+            self.flush().await?;
+        }
+        self.out.put_slice(b"]}\n");
+        self.flush().await
+    }
+
+    async fn set_enabled(&mut self, core: &Core, name: String, enabled: bool) -> Result<()> {
+        let number = core.table.borrow().find(&name)?;
+        core.engines.edit([Edit::Enable(number, enabled)]).await?;
+        self.show(core, &Filter { name: Some(name), ..Filter::default() }).await
+    }
+
+    async fn watch(&mut self, core: &Core) -> Result<()> {
+        let (sequence, mut events) = core.events.subscribe();
+        self.reply(&Event::Subscribed { sequence }).await?;
+        loop {
+            match timeout(Duration::from_secs(1), events.recv()).await {
+                Ok(Ok(event)) => self.put_line(&*event)?,
+                Ok(Err(RecvError::Lagged(count))) => self.put_line(&Event::Missed { count })?,
+                Ok(Err(RecvError::Closed)) => return Ok(()),
+                // An empty write fails once the reader is gone, which frees its seat.
+                Err(_) => drop(self.stream.try_write(&[])?),
+            }
+            if events.is_empty() || self.out.len() > 1 << 16 {
+                self.flush().await?;
+            }
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! Builds the replies to `show` and `stats`.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use vccv_common::counters::{Counters, Reason};
+
+use super::table::Record;
+use super::wiring::Wiring;
+use super::{Core, explain};
+use crate::api;
+use crate::dataplane::now;
+use crate::engine::{Snapshot, Stats};
+use crate::proto::bfd::Discard;
+use crate::proto::time::{MICROSECOND, MILLISECOND, SECOND};
+
+/// The numbers of the sessions that may pass the filter; their state is not known yet.
+pub fn select(core: &Core, filter: &api::Filter) -> Result<Vec<u32>> {
+    let table = core.table.borrow();
+    let mut numbers = match &filter.name {
+        Some(name) => vec![table.find(name)?],
+        None => table.numbers(),
+    };
+    if let Some(interface) = &filter.interface {
+        numbers
+            .retain(|&number| table.get(number).is_some_and(|r| r.config.interface == *interface));
+    }
+    Ok(numbers)
+}
+
+/// For at most `SNAPSHOTS_PER_JOB` numbers.
+pub async fn sessions(
+    core: &Core,
+    numbers: &[u32],
+    filter: &api::Filter,
+) -> Result<Vec<api::Session>> {
+    let snapshots = core.engines.snapshot(numbers).await?;
+    let table = core.table.borrow();
+    let wanted =
+        snapshots.iter().filter(|s| filter.state.is_none_or(|state| state == s.condition.state));
+    Ok(wanted
+        .filter_map(|s| Some(session(core, table.get(s.session)?, s, filter.name.is_some())))
+        .collect())
+}
+
+fn session(core: &Core, record: &Record, s: &Snapshot, detailed: bool) -> api::Session {
+    let faults = core.interface_faults.borrow();
+    api::Session {
+        name: record.config.name.clone(),
+        kind: record.config.kind,
+        interface: record.config.interface.clone(),
+        state: s.condition.state,
+        remote_state: s.remote.state,
+        local_diag: s.condition.diag.code(),
+        remote_diag: s.remote.diag.code(),
+        defects: s.condition.defects.to_vec(),
+        reason: explain::not_up(
+            record,
+            s,
+            faults.get(&record.config.interface).map(String::as_str),
+        ),
+        state_for_ms: (now() - s.since) / MILLISECOND,
+        local_discriminator: s.discriminator,
+        remote_discriminator: s.remote.discriminator,
+        tx_interval_us: s.tx_interval_us,
+        rx_interval_us: s.rx_interval_us,
+        detection_time_us: s.detection_time / MICROSECOND,
+        rx_packets: s.rx_packets,
+        tx_packets: s.tx_packets,
+        discarded_packets: s.discarded,
+        down_count: s.down_count,
+        offloaded: s.offloaded,
+        detail: detailed.then(|| detail(record, s)),
+    }
+}
+
+fn detail(record: &Record, s: &Snapshot) -> api::Detail {
+    let timers = |tx_interval_us, rx_interval_us, multiplier| api::Timers {
+        tx_interval_us,
+        rx_interval_us,
+        multiplier,
+    };
+    api::Detail {
+        encapsulation: explain::encapsulation(record),
+        next_hop_mac: record.way_out.as_ref().map(|(_, link)| link.destination.to_string()),
+        configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
+        received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),
+        last_discard: s.last_discard.map(str::to_owned),
+    }
+}
+
+pub async fn stats(core: &Core) -> Result<api::Stats> {
+    let mut wiring = core.wiring.lock().await;
+    let workers = core.engines.stats().await?;
+    let counters = wiring.program.counters()?;
+    let xdp = |field: &dyn Fn(&Counters) -> u64| counters.iter().map(field).sum::<u64>();
+    let engines =
+        |field: &dyn Fn(&Stats) -> u64| workers.iter().map(|w| field(&w.engine)).sum::<u64>();
+    let mut drops: BTreeMap<String, u64> = BTreeMap::new();
+    drops.extend(Reason::ALL.iter().map(|&r| (r.name().into(), xdp(&|c| c.dropped.get(r)))));
+    drops.extend(
+        Discard::ALL.iter().map(|&d| (d.name().into(), engines(&|e| e.discards[d as usize]))),
+    );
+    drops.insert("ring_overrun".into(), workers.iter().map(|worker| worker.overruns).sum());
+    drops.insert("tx_failed".into(), engines(&|e| e.tx_failed));
+    let engine = |(worker, thread): (&super::worker::WorkerStats, &super::engines::Thread)| {
+        let (e, [p50_us, p99_us, max_us]) = (&worker.engine, worker.engine.lateness_us);
+        api::Engine {
+            cpu: thread.cpu,
+            realtime: thread.realtime,
+            sessions: e.sessions,
+            rx_packets: e.rx_packets,
+            tx_packets: e.tx_packets,
+            busy_us: e.busy / MICROSECOND,
+            timer_lateness: api::Lateness { p50_us, p99_us, max_us },
+            stalls: e.stalls,
+            longest_stall_us: e.longest_stall / MICROSECOND,
+            stretch_percent: e.stretch_percent,
+            overloads: e.overloads,
+        }
+    };
+    Ok(api::Stats {
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: std::process::id(),
+        uptime_s: (now() - core.started) / SECOND,
+        sessions: core.table.borrow().len(),
+        sessions_up: engines(&|e| e.up as u64) as usize,
+        down_count: engines(&|e| e.down_count),
+        passed_packets: xdp(&|c| c.passed),
+        redirected_packets: xdp(&|c| c.redirected),
+        absorbed_packets: xdp(&|c| c.absorbed),
+        tx_packets: engines(&|e| e.tx_packets),
+        drops,
+        heartbeat_offload: core.settings.heartbeat_offload,
+        pin_dir: core.pins.borrow().as_ref().map(|_| core.settings.pin_dir.display().to_string()),
+        interfaces: interfaces(core, &wiring),
+        engines: workers.iter().zip(&core.engines.threads).map(engine).collect(),
+    })
+}
+
+/// The devices that we run on, then the configured interfaces that have a fault.
+fn interfaces(core: &Core, wiring: &Wiring) -> Vec<api::Interface> {
+    let socket_mode = if core.settings.zero_copy { "zero-copy" } else { "copy" };
+    let working = wiring.devices.0.values().map(|device| api::Interface {
+        name: device.name.clone(),
+        attach_mode: Some(device.attachment.mode),
+        socket_mode: Some(socket_mode.into()),
+        queues: device.channels.rx,
+        note: device
+            .attachment
+            .fallback
+            .as_ref()
+            .map(|error| format!("the driver refused XDP: {error}")),
+    });
+    let faulty = wiring.interfaces.iter().filter(|(_, interface)| interface.fault.is_some());
+    let faulty = faulty.map(|(name, interface)| api::Interface {
+        name: name.clone(),
+        attach_mode: None,
+        socket_mode: None,
+        queues: 0,
+        note: interface.fault.clone(),
+    });
+    working.chain(faulty).collect()
+}

@@ -1,0 +1,75 @@
+//! Passes frames between engine threads. The NIC picks the queue, so a frame may
+//! reach a thread that does not run its session.
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use vccv_common::tag::Tag;
+
+use super::mail::Bell;
+use crate::dataplane::{self, MAX_FRAME};
+use crate::proto::time::Instant;
+
+const DEPTH: usize = 2048;
+const BATCH: usize = 128;
+
+struct Parcel {
+    len: usize,
+    bytes: [u8; MAX_FRAME],
+}
+
+pub struct Exchange {
+    index: usize,
+    inbox: Receiver<Parcel>,
+    peers: Vec<(Sender<Parcel>, Bell)>,
+    /// One bit for each thread that has been sent a frame since it was last woken.
+    unwoken: u64,
+    pub overruns: u64,
+}
+
+impl Exchange {
+    /// One for each thread, given the bells that wake them.
+    pub fn connect(bells: &[Bell]) -> Vec<Self> {
+        let depth = if bells.len() > 1 { DEPTH } else { 1 };
+        let (senders, inboxes): (Vec<_>, Vec<_>) = bells.iter().map(|_| bounded(depth)).unzip();
+        let peers: Vec<(Sender<Parcel>, Bell)> =
+            senders.into_iter().zip(bells.iter().cloned()).collect();
+        let exchange =
+            |(index, inbox)| Self { index, inbox, peers: peers.clone(), unwoken: 0, overruns: 0 };
+        inboxes.into_iter().enumerate().map(exchange).collect()
+    }
+
+    /// False if the frame is this thread's own.
+    #[inline]
+    pub fn forward(&mut self, frame: &[u8]) -> bool {
+        if self.peers.len() == 1 {
+            return false;
+        }
+        let owner =
+            Tag::read(frame).map_or(self.index, |tag| tag.session as usize % self.peers.len());
+        if owner == self.index {
+            return false;
+        }
+        let mut parcel = Parcel { len: frame.len().min(MAX_FRAME), bytes: [0; MAX_FRAME] };
+        parcel.bytes[..parcel.len].copy_from_slice(&frame[..parcel.len]);
+        self.overruns += u64::from(self.peers[owner].0.try_send(parcel).is_err());
+        self.unwoken |= 1 << owner;
+        true
+    }
+
+    #[inline]
+    pub fn notify(&mut self) {
+        while self.unwoken != 0 {
+            self.peers[self.unwoken.trailing_zeros() as usize].1.ring();
+            self.unwoken &= self.unwoken - 1;
+        }
+    }
+
+    /// Delivers a batch of the frames that other threads sent. Returns its size.
+    #[inline]
+    pub fn collect(&mut self, deliver: &mut impl FnMut(Instant, &[u8])) -> usize {
+        if self.peers.len() == 1 {
+            return 0;
+        }
+        let parcels = self.inbox.try_iter().take(BATCH);
+        parcels.map(|parcel| deliver(dataplane::now(), &parcel.bytes[..parcel.len])).count()
+    }
+}

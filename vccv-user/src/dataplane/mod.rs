@@ -1,0 +1,49 @@
+//! The kernel side: the XDP program and its maps, AF_XDP sockets, and the few
+//! system calls that have no safe wrapper. All of userspace's `unsafe` is here.
+
+mod attachment;
+mod nic;
+mod packet_socket;
+mod pins;
+mod program;
+pub mod thread;
+mod xsk;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+pub use attachment::{Attachment, Mode};
+pub use nic::{Channels, channels};
+use nix::time::{ClockId, clock_gettime};
+pub use packet_socket::PacketSocket;
+pub use pins::Pins;
+pub use program::{OBJECT, Program};
+use tokio::io::{Interest, unix::AsyncFd};
+pub use xsk::{MAX_FRAME, Xsk, XskOptions, XskStats};
+
+use crate::proto::time::{Instant, SECOND};
+
+#[inline]
+pub fn now() -> Instant {
+    let time = clock_gettime(ClockId::CLOCK_MONOTONIC);
+    time.map_or(Instant(0), |t| Instant(t.tv_sec() as u64 * SECOND + t.tv_nsec() as u64))
+}
+
+/// Lets tokio wait for a descriptor to become readable.
+pub fn readiness(fd: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let own = fd.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open, and the same, for as long as it lives.
+    Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+}
+
+/// The error number at the root of an error.
+pub fn errno(error: &anyhow::Error) -> Option<i32> {
+    error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+}
+
+fn check(result: impl Into<i64>) -> io::Result<i64> {
+    match result.into() {
+        ..0 => Err(io::Error::last_os_error()),
+        value => Ok(value),
+    }
+}

@@ -1,0 +1,257 @@
+//! The engine: a table of sessions and a timer wheel, driven in bounded turns
+//! over a [`Link`], which is AF_XDP in the daemon and a model in the simulator.
+//!
+//! One thread owns an engine and all its sessions. A turn allocates nothing,
+//! takes no lock and logs nothing.
+
+mod entry;
+mod governor;
+mod report;
+mod shared;
+mod stalls;
+mod template;
+mod wheel;
+
+use entry::Turn;
+pub use entry::{Entry, Route};
+use governor::Governor;
+pub use governor::UNSTRETCHED;
+use hdrhistogram::{CreationError, Histogram};
+pub use report::{Change, Condition, Event, Snapshot, Stats};
+pub use shared::{Shared, Slot};
+use stalls::Stalls;
+pub use template::Template;
+use vccv_common::tag::Tag;
+pub use wheel::TICK;
+use wheel::Wheel;
+
+use crate::proto::bfd::{Discard, Timers};
+use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
+
+/// Timers served between two flushes and two readings of the clock.
+const BATCH: usize = 64;
+const BATCHES_PER_TURN: usize = 4;
+/// Waking this late is a stall.
+const LATE_WAKE: Nanos = MILLISECOND;
+/// A turn is bounded well below this, so one that took this long was preempted.
+const LONG_TURN: Nanos = 2 * MILLISECOND;
+/// How long receive may stay behind before timeouts are judged regardless.
+const LONGEST_BACKLOG: Nanos = 50 * MILLISECOND;
+
+/// A configured interface.
+pub type PortId = u16;
+
+/// The clock, the way out for frames, and the way out for events.
+pub trait Link {
+    fn now(&mut self) -> Instant;
+    /// Queues a frame. False if there is no room or no such port.
+    fn send(&mut self, port: PortId, frame: &[u8]) -> bool;
+    fn flush(&mut self);
+    fn report(&mut self, event: Event);
+}
+
+/// The way in for frames, each of which starts with a [`Tag`].
+pub trait Inbox {
+    /// Delivers a bounded number of frames, each with a time that is no earlier
+    /// than its arrival. True if none is left waiting.
+    fn receive(&mut self, deliver: impl FnMut(Instant, &[u8])) -> bool;
+}
+
+/// Engine `index` of `count` runs the sessions whose numbers are `index` modulo `count`.
+#[derive(Clone, Copy, Debug)]
+pub struct Shard {
+    pub index: u32,
+    pub count: u32,
+}
+
+/// A change to the session table. Applying one leaves behind whatever it
+/// displaced, so that the memory is freed by the thread that sent it.
+pub enum Edit {
+    /// Adds, replaces or removes a session.
+    Place(u32, Option<Entry>),
+    Route(u32, Option<Route>),
+    Timers(u32, Timers),
+    Enable(u32, bool),
+}
+
+impl Edit {
+    pub fn session(&self) -> u32 {
+        let (Self::Place(session, _)
+        | Self::Route(session, _)
+        | Self::Timers(session, _)
+        | Self::Enable(session, _)) = self;
+        *session
+    }
+}
+
+pub struct Engine {
+    shard: Shard,
+    offload: bool,
+    table: Vec<Option<Entry>>,
+    wheel: Wheel,
+    stalls: Stalls,
+    governor: Governor,
+    stats: Stats,
+    lateness_us: Histogram<u64>,
+    drained: Instant,
+    /// When the last turn asked to be followed by another.
+    wake: Instant,
+}
+
+impl Engine {
+    /// `capacity` bounds the session numbers of all shards together.
+    pub fn new(
+        shard: Shard,
+        capacity: usize,
+        offload: bool,
+        now: Instant,
+    ) -> Result<Self, CreationError> {
+        let capacity = capacity.div_ceil(shard.count as usize);
+        Ok(Self {
+            shard,
+            offload,
+            table: Vec::with_capacity(capacity),
+            wheel: Wheel::new(now, capacity),
+            stalls: Stalls::default(),
+            governor: Governor::new(now),
+            stats: Stats::default(),
+            lateness_us: Histogram::new_with_max(60_000_000, 2)?,
+            drained: now,
+            wake: Instant::NEVER,
+        })
+    }
+
+    /// Receives, then serves timers. Returns when the next turn is due.
+    pub fn turn(&mut self, inbox: &mut impl Inbox, link: &mut impl Link) -> Instant {
+        let start = link.now();
+        let late = start - self.wake;
+        if late > LATE_WAKE {
+            self.record_stall(self.wake, start, link);
+        }
+        self.wheel.advance(start);
+        let emptied = inbox.receive(|at, frame| self.handle_frame(at, frame, link));
+        if emptied || start - self.drained > LONGEST_BACKLOG {
+            self.drained = start;
+        }
+        for _ in 0..BATCHES_PER_TURN {
+            if self.serve_batch(link) < BATCH {
+                break;
+            }
+        }
+        let end = link.now();
+        if end - start > LONG_TURN {
+            self.record_stall(start, end, link);
+        }
+        // Time that other threads took from us is as unavailable as time we used.
+        let lost = if late > TICK { late } else { 0 };
+        if self.governor.handle_work(end, end - start + lost) {
+            link.report(Event::Stretch(self.governor.stretch));
+        }
+        self.wake = if emptied { self.wheel.next_deadline().max(end) } else { end };
+        self.wake
+    }
+
+    fn record_stall(&mut self, start: Instant, end: Instant, link: &mut impl Link) {
+        self.stalls.record(start, end);
+        link.report(Event::Stall(end - start));
+    }
+
+    #[inline]
+    fn handle_frame(&mut self, now: Instant, frame: &[u8], link: &mut impl Link) {
+        self.stats.rx_packets += 1;
+        let result = Tag::read(frame).ok_or(Discard::UnknownSession).and_then(|tag| {
+            let index = tag.session / self.shard.count;
+            let entry = self.table.get_mut(index as usize).and_then(Option::as_mut);
+            let entry =
+                entry.filter(|e| e.session() == tag.session).ok_or(Discard::UnknownSession)?;
+            let before = entry.deadline();
+            let turn = &mut Turn { link, stats: &mut self.stats, now };
+            let result = entry.handle_frame(tag, frame, self.offload, turn);
+            // A heartbeat only pushes the deadline back, and so moves no timer.
+            if entry.deadline() < before {
+                self.wheel.set(index, entry.deadline());
+            }
+            result
+        });
+        if let Err(discard) = result {
+            self.stats.discards[discard as usize] += 1;
+        }
+    }
+
+    fn serve_batch(&mut self, link: &mut impl Link) -> usize {
+        let now = link.now();
+        let earliest = self.wheel.next_deadline();
+        let mut due = [0; BATCH];
+        let mut count = 0;
+        while count < BATCH
+            && let Some(index) = self.wheel.pop(now)
+        {
+            due[count] = index;
+            count += 1;
+        }
+        let turn = &mut Turn { link, stats: &mut self.stats, now };
+        for &index in &due[..count] {
+            if let Some(Some(entry)) = self.table.get_mut(index as usize) {
+                let next =
+                    entry.handle_timer(self.drained, self.governor.stretch, &self.stalls, turn);
+                self.wheel.set(index, next);
+            }
+        }
+        link.flush();
+        if count > 0 {
+            self.lateness_us.saturating_record_n((now - earliest) / MICROSECOND, count as u64);
+        }
+        count
+    }
+
+    pub fn apply(&mut self, edit: &mut Edit, link: &mut impl Link) {
+        let index = edit.session() / self.shard.count;
+        if index as usize >= self.table.len() {
+            self.table.resize_with(index as usize + 1, || None);
+        }
+        let now = link.now();
+        self.wheel.advance(now);
+        let turn = &mut Turn { link, stats: &mut self.stats, now };
+        let place = &mut self.table[index as usize];
+        match (edit, &mut *place) {
+            (Edit::Place(_, other), place) => {
+                std::mem::swap(place, other);
+                if let Some(old) = other {
+                    old.end_offload();
+                    turn.stats.sessions -= 1;
+                    turn.stats.up -= usize::from(old.is_up());
+                }
+                if let Some(new) = place {
+                    turn.stats.sessions += 1;
+                    turn.stats.up += usize::from(new.is_up());
+                }
+            }
+            (Edit::Route(_, route), Some(entry)) => entry.set_route(route.take()),
+            (Edit::Timers(_, timers), Some(entry)) => entry.set_timers(*timers),
+            (Edit::Enable(_, enabled), Some(entry)) => entry.set_enabled(*enabled, turn),
+            (_, None) => {}
+        }
+        self.wheel.set(index, place.as_ref().map_or(Instant::NEVER, Entry::deadline));
+    }
+
+    pub fn entry(&self, session: u32) -> Option<&Entry> {
+        self.table.get((session / self.shard.count) as usize)?.as_ref()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let lateness = &self.lateness_us;
+        Stats {
+            lateness_us: [
+                lateness.value_at_quantile(0.5),
+                lateness.value_at_quantile(0.99),
+                lateness.max(),
+            ],
+            stalls: self.stalls.count,
+            longest_stall: self.stalls.longest,
+            busy: self.governor.busy_total,
+            stretch_percent: self.governor.stretch,
+            overloads: self.governor.episodes,
+            ..self.stats
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What the engine tells the control plane. Plain values, made without allocating.
+
+use crate::proto::bfd::{Discard, Remote, Timers};
+use crate::proto::defects::Defects;
+use crate::proto::time::{Instant, Nanos};
+use crate::wire::bfd::{Diag, State};
+
+/// The part of a session whose every change is an event.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Condition {
+    pub state: State,
+    pub diag: Diag,
+    pub defects: Defects,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub session: u32,
+    pub at: Instant,
+    pub old_state: State,
+    pub new: Condition,
+    pub remote_state: State,
+    pub remote_diag: Diag,
+    /// On a timeout, the microseconds since the last packet; otherwise zero.
+    pub silence_us: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
+    Change(Change),
+    /// The engine could not run for this long.
+    Stall(Nanos),
+    /// Intervals are now this many per cent of the configured ones.
+    Stretch(u16),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Snapshot {
+    pub session: u32,
+    pub condition: Condition,
+    pub since: Instant,
+    pub discriminator: u32,
+    pub remote: Remote,
+    pub configured: Timers,
+    pub tx_interval_us: u32,
+    pub rx_interval_us: u32,
+    pub detection_time: Nanos,
+    pub offloaded: bool,
+    pub rx_packets: u64,
+    pub tx_packets: u64,
+    pub down_count: u32,
+    pub discarded: u64,
+    pub last_discard: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub sessions: usize,
+    pub up: usize,
+    pub down_count: u64,
+    pub rx_packets: u64,
+    pub tx_packets: u64,
+    /// Packets that found no room in the transmit ring, or no way out.
+    pub tx_failed: u64,
+    pub discards: [u64; Discard::ALL.len()],
+    /// The median, 99th percentile and maximum, in microseconds.
+    pub lateness_us: [u64; 3],
+    pub stalls: u64,
+    pub longest_stall: Nanos,
+    pub busy: Nanos,
+    pub stretch_percent: u16,
+    pub overloads: u64,
+}

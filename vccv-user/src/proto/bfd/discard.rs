@@ -1,0 +1,40 @@
+//! Why a packet that reached the engine was not accepted.
+
+use crate::wire::bfd::Error;
+
+macro_rules! discards {
+    ($($variant:ident => $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Discard { $($variant,)* }
+
+        impl Discard {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+
+discards! {
+    UnknownSession => "unknown_session",
+    BadChecksum => "bad_checksum",
+    BadVersion => "bad_version",
+    BadLength => "bad_length",
+    ZeroMultiplier => "zero_multiplier",
+    Multipoint => "multipoint_bit",
+    ZeroDiscriminator => "zero_my_discriminator",
+    WrongDiscriminator => "wrong_your_discriminator",
+    UpWithoutDiscriminator => "zero_your_discriminator",
+    UnexpectedAuth => "auth_unexpected",
+}
+
+impl From<Error> for Discard {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Version => Self::BadVersion,
+            Error::Truncated | Error::Length => Self::BadLength,
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Time as a plain value, so that a virtual clock can stand in for the real one.
+
+use std::fmt;
+use std::ops::{Add, Sub};
+
+/// Nanoseconds.
+pub type Nanos = u64;
+
+pub const MICROSECOND: Nanos = 1_000;
+pub const MILLISECOND: Nanos = 1_000_000;
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// Nanoseconds on `CLOCK_MONOTONIC`, the clock that the XDP program stamps with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Instant(pub u64);
+
+impl Instant {
+    pub const NEVER: Self = Self(u64::MAX);
+}
+
+impl Add<Nanos> for Instant {
+    type Output = Self;
+
+    fn add(self, span: Nanos) -> Self {
+        Self(self.0.saturating_add(span))
+    }
+}
+
+impl Sub for Instant {
+    type Output = Nanos;
+
+    /// Zero if `earlier` is later, as a time stamped on another CPU can be.
+    fn sub(self, earlier: Self) -> Nanos {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+/// Shows microseconds in the largest unit that suits them: `3.3ms`, `1s`.
+#[derive(Clone, Copy, Debug)]
+pub struct Micros(pub u64);
+
+impl fmt::Display for Micros {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&match self.0 {
+            us @ ..1_000 => format!("{us}us"),
+            us @ ..1_000_000 => format!("{}ms", us as f64 / 1e3),
+            us => format!("{}s", (us / 1_000) as f64 / 1e3),
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! One simulated PE: the real configuration reader, classifier and engine, with a
+//! model of the XDP program's offload and of the sockets.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result};
+use vccv_common::classify::{Verdict, classify};
+use vccv_common::codes::BFD_LEN;
+use vccv_common::counters::Reason;
+use vccv_common::tag::{Message, Tag};
+
+use super::HostTables;
+use crate::config::Config;
+use crate::engine::{
+    Change, Edit, Engine, Entry, Event, Inbox, Link, PortId, Route, Shard, Shared, Snapshot,
+};
+use crate::proto::bfd;
+use crate::proto::encap::{Flow, ingress};
+use crate::proto::time::{Instant, Nanos, SECOND};
+use crate::wire::ethernet;
+
+const IFINDEX: u32 = 1;
+
+#[derive(Default)]
+pub struct Wire {
+    pub(super) now: Instant,
+    pub(super) sent: Vec<(Instant, Vec<u8>)>,
+    /// The virtual CPU time that sending a frame takes.
+    pub send_cost: Nanos,
+    pub events: Vec<Event>,
+}
+
+impl Link for Wire {
+    fn now(&mut self) -> Instant {
+        self.now
+    }
+
+    fn send(&mut self, _: PortId, frame: &[u8]) -> bool {
+        self.now = self.now + self.send_cost;
+        self.sent.push((self.now, frame.to_vec()));
+        true
+    }
+
+    fn flush(&mut self) {}
+
+    fn report(&mut self, event: Event) {
+        self.events.push(event);
+    }
+}
+
+struct Ring {
+    now: Instant,
+    frames: VecDeque<Vec<u8>>,
+}
+
+impl Inbox for Ring {
+    fn receive(&mut self, mut deliver: impl FnMut(Instant, &[u8])) -> bool {
+        self.frames.drain(..self.frames.len().min(512)).for_each(|frame| deliver(self.now, &frame));
+        self.frames.is_empty()
+    }
+}
+
+pub struct Node {
+    pub engine: Engine,
+    pub wire: Wire,
+    /// What the classifier dropped.
+    pub drops: Vec<Reason>,
+    pub(super) wake: Instant,
+    /// The engine does not run before this.
+    pub stalled_until: Instant,
+    shared: Shared,
+    tables: HostTables,
+    ring: Ring,
+}
+
+impl Node {
+    /// Sessions are numbered in the order of the configuration.
+    pub fn new(config: &str, now: Instant, seed: u64) -> Result<Self> {
+        let config = Config::parse(config, Path::new("simulated"))?;
+        let count = config.sessions.len();
+        let mut node = Self {
+            engine: Engine::new(
+                Shard { index: 0, count: 1 },
+                count,
+                config.daemon.heartbeat_offload,
+                now,
+            )?,
+            wire: Wire { now, ..Wire::default() },
+            drops: Vec::new(),
+            wake: now,
+            stalled_until: now,
+            shared: Shared::in_memory(count),
+            tables: HostTables::default(),
+            ring: Ring { now, frames: VecDeque::new() },
+        };
+        node.tables
+            .tunnel_labels
+            .extend(config.daemon.local_tunnel_labels.iter().map(|label| label.value()));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for (number, session) in (0..).zip(&config.sessions) {
+            node.tables
+                .insert(session.encapsulation.to_match(ingress(IFINDEX, &session.vlans), number));
+            let link =
+                ethernet::Header { vlans: session.vlans.clone(), ..ethernet::Header::default() };
+            let route =
+                Route::new(0, &session.encapsulation, &link, Flow::new(number, rng.u32(..)));
+            let bfd = bfd::Session::new(
+                rng.u32(1..),
+                session.timers,
+                now + rng.u64(..SECOND),
+                rng.u64(..),
+            );
+            node.edit(Edit::Place(
+                number,
+                Some(Entry::new(number, node.shared.slot(number), bfd, route, now)),
+            ));
+        }
+        Ok(node)
+    }
+
+    pub fn edit(&mut self, mut edit: Edit) {
+        self.engine.apply(&mut edit, &mut self.wire);
+        self.wake = self.wire.now;
+    }
+
+    pub fn session(&self, number: u32) -> Result<Snapshot> {
+        self.engine.entry(number).map(Entry::snapshot).context("no such session")
+    }
+
+    pub fn changes(&self) -> impl DoubleEndedIterator<Item = &Change> {
+        self.wire
+            .events
+            .iter()
+            .filter_map(|event| if let Event::Change(change) = event { Some(change) } else { None })
+    }
+
+    pub(super) fn next_turn(&self) -> Instant {
+        self.wake.max(self.stalled_until).max(self.wire.now)
+    }
+
+    pub(super) fn turn(&mut self, now: Instant) {
+        (self.wire.now, self.ring.now) = (now, now);
+        self.wake = self.engine.turn(&mut self.ring, &mut self.wire);
+    }
+
+    /// What the XDP program does.
+    pub fn arrive(&mut self, now: Instant, mut frame: Vec<u8>) {
+        let tag = match classify(&&frame[..], IFINDEX, &self.tables) {
+            Verdict::Pass => return,
+            Verdict::Drop { reason, .. } => return self.drops.push(reason),
+            Verdict::Oam(tag) => tag,
+        };
+        if tag.message == Message::Bfd {
+            let heartbeat = &self.shared.heartbeats[tag.session as usize];
+            let expected =
+                heartbeat.expected.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
+            let packet = frame.iter().copied().skip(tag.payload_at.into()).take(BFD_LEN);
+            if heartbeat.expected[0].load(Relaxed) != 0 && expected.eq(packet) {
+                heartbeat.absorbed_ns.store(now.0, Relaxed);
+                heartbeat.absorbed.fetch_add(1, Relaxed);
+                return;
+            }
+            heartbeat.redirected_ns.store(now.0, Relaxed);
+        }
+        frame[..Tag::LEN].copy_from_slice(&tag.to_bytes());
+        self.ring.frames.push_back(frame);
+        self.wake = self.wake.min(now);
+    }
+}

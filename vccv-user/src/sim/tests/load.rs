@@ -1,0 +1,60 @@
+use super::*;
+use crate::engine::Event;
+
+#[test]
+fn sessions_that_start_together_do_not_stay_together() {
+    let [_, mut pair] = both_paths(200, "interval = '100ms'");
+    let start = pair.now;
+    let mut tenths = [0; 10];
+    for (at, _) in tap(&mut pair, A, 100 * MILLISECOND - 1) {
+        tenths[((at - start) / (10 * MILLISECOND)) as usize] += 1;
+    }
+    assert!(tenths.iter().all(|count| (8..50).contains(count)), "{tenths:?}");
+}
+
+#[test]
+fn a_pause_of_the_whole_host_is_reported_and_not_blamed_on_the_peer() {
+    for mut pair in both_paths(20, "interval = '10ms'") {
+        pair.nodes.iter_mut().for_each(|node| node.stalled_until = pair.now + 500 * MILLISECOND);
+        pair.run(2 * SECOND);
+        assert_eq!(downs(&pair), [0, 0]);
+        assert!(
+            pair.nodes[A]
+                .wire
+                .events
+                .iter()
+                .any(|e| matches!(e, Event::Stall(span) if *span > 490 * MILLISECOND))
+        );
+    }
+}
+
+#[test]
+fn a_host_that_keeps_stalling_still_finds_a_failure() {
+    for mut pair in both_paths(20, "interval = '10ms'") {
+        pair.from[A].loss = 1.0;
+        for _ in 0..30 {
+            pair.nodes[B].stalled_until = pair.now + 5 * MILLISECOND;
+            pair.run(5 * MILLISECOND);
+        }
+        assert_eq!(downs(&pair)[B], 20);
+    }
+}
+
+#[test]
+fn overload_stretches_every_session_alike_and_ends_with_the_load() {
+    for mut pair in both_paths(100, "interval = '10ms'") {
+        // Nearly twice what one engine can send.
+        pair.nodes[A].wire.send_cost = 160 * MICROSECOND;
+        pair.run(10 * SECOND);
+        let stretch = u32::from(pair.nodes[A].engine.stats().stretch_percent);
+        assert!((190..300).contains(&stretch), "{stretch}");
+        assert!(
+            (0..100).all(|i| pair.nodes[A].session(i).unwrap().tx_interval_us == stretch * 100)
+        );
+        pair.nodes[A].wire.send_cost = 0;
+        pair.run(3 * SECOND);
+        assert!((0..100).all(|i| pair.nodes[A].session(i).unwrap().tx_interval_us == 10_000));
+        assert!(matches!(pair.nodes[A].wire.events.last(), Some(Event::Stretch(100))));
+        assert_eq!(downs(&pair), [0, 0]);
+    }
+}

@@ -1,0 +1,161 @@
+use super::*;
+use crate::proto::defects::Defect;
+
+#[test]
+fn a_one_way_cut_gives_a_receive_and_a_transmit_defect_and_recovers() {
+    for mut pair in both_paths(1, "interval = '10ms'") {
+        let last_sent = tap(&mut pair, A, SECOND).last().unwrap().0;
+        pair.from[A].loss = 1.0;
+        pair.run(5 * SECOND);
+        let down =
+            |side: usize| *pair.nodes[side].changes().find(|c| c.old_state == State::Up).unwrap();
+        let silence = down(B).at - (last_sent + pair.from[A].delay);
+        assert!((30 * MILLISECOND..=30_100_000).contains(&silence), "{silence}");
+        assert!(down(A).at - down(B).at <= 100 * MICROSECOND);
+        for (side, diag, defect) in [(B, 1, Defect::Receive), (A, 3, Defect::Transmit)] {
+            for condition in [down(side).new, first(&pair, side).condition] {
+                assert_eq!(
+                    (condition.diag.code(), condition.defects.to_vec()),
+                    (diag, vec![defect])
+                );
+            }
+        }
+        pair.from[A].loss = 0.0;
+        pair.run(2 * SECOND);
+        assert_all_up(&pair);
+        for side in [A, B] {
+            let condition = first(&pair, side).condition;
+            assert!(condition.diag.code() == 0 && condition.defects.is_empty());
+        }
+        assert_eq!(downs(&pair), [1, 1]);
+    }
+}
+
+#[test]
+fn admin_down_is_no_defect_at_either_end() {
+    for mut pair in both_paths(1, "interval = '10ms'") {
+        pair.nodes[A].edit(Edit::Enable(0, false));
+        pair.run(10 * SECOND);
+        let seen = first(&pair, B);
+        assert_eq!(
+            (seen.condition.state, seen.remote.state, seen.remote.diag.code()),
+            (State::Down, State::AdminDown, 7)
+        );
+        pair.nodes[A].edit(Edit::Enable(0, true));
+        pair.run(SECOND);
+        assert_all_up(&pair);
+        assert!(
+            pair.nodes.iter().flat_map(Node::changes).all(|change| change.new.defects.is_empty())
+        );
+    }
+}
+
+#[test]
+fn peer_restart_with_new_discriminator() {
+    for mut pair in both_paths(1, "interval = '1s'") {
+        let old = first(&pair, B).discriminator;
+        pair.nodes[B] = Node::new(&pseudowires(1, true, "interval = '1s'"), pair.now, 99).unwrap();
+        pair.run(3 * SECOND);
+        assert_all_up(&pair);
+        assert_ne!(first(&pair, B).discriminator, old);
+        assert_eq!(first(&pair, A).remote.discriminator, first(&pair, B).discriminator);
+    }
+}
+
+#[test]
+fn packets_on_another_pseudowires_label_disturb_neither() {
+    for mut pair in both_paths(2, "interval = '10ms'") {
+        let frames = tap(&mut pair, A, 100 * MILLISECOND);
+        for (_, mut frame) in frames.iter().cloned() {
+            frame[16] ^= 0x10;
+            // Down, which would end either session if it were accepted.
+            frame[23] = 0x40;
+            pair.nodes[B].arrive(pair.now, frame);
+        }
+        pair.run(SECOND);
+        assert_eq!(downs(&pair), [0, 0]);
+        assert_eq!(pair.nodes[B].engine.stats().discards.iter().sum::<u64>(), frames.len() as u64);
+    }
+}
+
+#[test]
+fn bad_packets_do_not_keep_a_dead_session_up() {
+    for mut pair in both_paths(1, "interval = '10ms'") {
+        let mut junk = tap(&mut pair, A, 20 * MILLISECOND).remove(0).1;
+        junk[24] = 0;
+        pair.from[A].loss = 1.0;
+        for _ in 0..620 {
+            pair.nodes[B].arrive(pair.now, junk.clone());
+            pair.run(50 * MICROSECOND);
+        }
+        assert_eq!(first(&pair, B).condition.state, State::Down);
+    }
+}
+
+#[test]
+fn a_quiet_hour_with_loss_delay_and_reordering() {
+    for mut pair in both_paths(1, "interval = '300ms'\nmultiplier = 8") {
+        for direction in &mut pair.from {
+            (direction.loss, direction.delay, direction.jitter) =
+                (0.05, 20 * MILLISECOND, 500 * MILLISECOND);
+        }
+        pair.run(3600 * SECOND);
+        assert_eq!(downs(&pair), [0, 0]);
+        assert!(first(&pair, A).rx_packets > 12_000);
+    }
+}
+
+#[test]
+fn sessions_settle_after_any_storm() {
+    for seed in 0..20 {
+        let config = pseudowires(3, seed % 2 == 0, "interval = '20ms'");
+        let mut pair = Pair::new(&config, &config, seed).unwrap();
+        for (loss, jitter) in [(0.4, 80 * MILLISECOND), (0.0, 0)] {
+            pair.from
+                .iter_mut()
+                .for_each(|direction| (direction.loss, direction.jitter) = (loss, jitter));
+            pair.run(20 * SECOND);
+        }
+        assert_ne!(downs(&pair), [0, 0]);
+        assert_all_up(&pair);
+        assert_eq!(
+            (first(&pair, A).tx_interval_us, first(&pair, B).detection_time),
+            (20_000, 60 * MILLISECOND)
+        );
+    }
+}
+
+#[test]
+fn any_inner_source_is_accepted_but_only_ttl_255() {
+    use vccv_common::counters::Reason;
+
+    use crate::wire::ip::{Addresses, Header, udp_datagram};
+    let [mut pair, _] = both_paths(1, "cv = 'bfd-udp'");
+    let frame = tap(&mut pair, A, SECOND).remove(0).1;
+    let before = first(&pair, B).rx_packets;
+    for ttl in [255, 254] {
+        let addresses = Addresses::V4([127, 0, 0, 2].into(), [127, 0, 0, 1].into());
+        let packet = Header { addresses, protocol: 17, ttl }.packet(&udp_datagram(
+            7,
+            3784,
+            &control(&frame).emit(),
+        ));
+        pair.nodes[B].arrive(pair.now, [&frame[..22], &packet].concat());
+    }
+    pair.run(1);
+    assert_eq!(
+        (first(&pair, B).rx_packets - before, &pair.nodes[B].drops[..]),
+        (1, &[Reason::BadTtl][..])
+    );
+}
+
+#[test]
+fn source_ports_are_fixed_and_in_range_past_16384_sessions() {
+    use crate::proto::encap::Flow;
+    let [mut pair, _] = both_paths(1, "cv = 'bfd-udp'");
+    pair.from[B].loss = 1.0;
+    let frames = tap(&mut pair, A, 5 * SECOND);
+    assert!(frames.len() > 4 && frames.iter().all(|(_, frame)| frame[42..44] == [0xc0, 0]));
+    let ports = [0, 16_383, 16_384, 499_999].map(|index| Flow::new(index, 0).source_port);
+    assert_eq!(ports, [49_152, 65_535, 49_152, 57_631]);
+}

@@ -1,0 +1,49 @@
+//! Label stack entries and the associated channel header.
+
+use std::fmt;
+
+use bytes::BufMut;
+use vccv_common::codes::{FIRST_UNRESERVED_LABEL, LABEL_GAL, LABEL_ROUTER_ALERT};
+
+use super::ethernet::PRIORITY;
+
+/// A 20-bit label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Label(u32);
+
+impl Label {
+    pub const ROUTER_ALERT: Self = Self(LABEL_ROUTER_ALERT);
+    pub const GAL: Self = Self(LABEL_GAL);
+    pub const MAX: u32 = 0xf_ffff;
+
+    pub fn new(value: u32) -> Option<Self> {
+        (value <= Self::MAX).then_some(Self(value))
+    }
+
+    pub fn unreserved(value: u32) -> Option<Self> {
+        Self::new(value).filter(|_| value >= FIRST_UNRESERVED_LABEL)
+    }
+
+    pub fn value(self) -> u32 {
+        self.0
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Emits labels with their TTLs, outermost first.
+pub fn emit_stack(stack: &[(Label, u8)], out: &mut impl BufMut) {
+    for (index, &(label, ttl)) in stack.iter().enumerate() {
+        let bottom = u32::from(index + 1 == stack.len());
+        out.put_u32(label.0 << 12 | u32::from(PRIORITY) << 9 | bottom << 8 | u32::from(ttl));
+    }
+}
+
+pub fn emit_ach(channel: u16, out: &mut impl BufMut) {
+    out.put_u16(0x1000);
+    out.put_u16(channel);
+}

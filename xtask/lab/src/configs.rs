@@ -1,0 +1,36 @@
+//! Session tables for each side of a lab.
+
+use std::ops::Range;
+
+use crate::Side;
+
+/// The label that `side` receives pseudowire `index` on.
+pub fn label(side: Side, index: u32) -> u32 {
+    [1000, 510_000][side as usize] + index
+}
+
+/// Pseudowires `pw0`, `pw1` and so on. `keys` goes into each.
+pub fn pseudowires(side: Side, indices: Range<u32>, keys: &str) -> String {
+    let has_next_hop = keys.contains("next_hop");
+    let next_hop = if has_next_hop {
+        String::new()
+    } else {
+        format!("next_hop = \"{}\"\n", side.other().ipv4())
+    };
+    let interface = if keys.contains("interface") { "" } else { "interface = \"eth0\"\n" };
+    let table = |index: u32| {
+        let (local, remote) = (label(side, index), label(side.other(), index));
+        format!(
+            "[[pseudowire]]\nname = \"pw{index}\"\n{interface}{next_hop}\
+             local_label = {local}\nremote_label = {remote}\n{keys}\n"
+        )
+    };
+    indices.map(table).collect()
+}
+
+pub fn ip_peer(name: &str, local: &str, remote: &str, keys: &str) -> String {
+    let interface = if keys.contains("interface") { "" } else { "interface = \"eth0\"\n" };
+    format!(
+        "[[ip_peer]]\nname = \"{name}\"\n{interface}local_address = \"{local}\"\nremote_address = \"{remote}\"\n{keys}\n"
+    )
+}

@@ -1,0 +1,17 @@
+//! Labs of network namespaces that run the real programs, for the end-to-end
+//! tests, the demo and the benchmark. Everything is cleaned up on drop.
+
+pub mod configs;
+mod lab;
+mod netns;
+pub mod peers;
+mod process;
+mod raw;
+mod vccvd;
+pub mod wait;
+
+pub use lab::{Lab, Side};
+pub use netns::Namespace;
+pub use process::{Process, binary, output};
+pub use raw::RawSocket;
+pub use vccvd::{Vccvd, Watch};

@@ -1,0 +1,101 @@
+//! Sends and receives whole frames on an interface of a lab.
+
+use std::io::IoSliceMut;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessageOwned, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType,
+    sockopt,
+};
+use nix::sys::time::{TimeSpec, TimeVal};
+
+use crate::Namespace;
+
+const PACKET_OUTGOING: u8 = 4;
+
+pub struct RawSocket(OwnedFd);
+
+impl RawSocket {
+    pub fn open(namespace: &Namespace, interface: &str) -> Result<Self> {
+        namespace.enter(|| {
+            let named =
+                nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == interface);
+            let address = named.filter_map(|entry| entry.address?.as_link_addr().copied()).next();
+            let fd = socket::socket(
+                AddressFamily::Packet,
+                SockType::Raw,
+                SockFlag::SOCK_CLOEXEC,
+                SockProtocol::EthAll,
+            )?;
+            socket::bind(
+                fd.as_raw_fd(),
+                &address.with_context(|| format!("no interface {interface}"))?,
+            )?;
+            // Until it was bound, the socket heard every interface.
+            while socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT).is_ok() {}
+            socket::setsockopt(&fd, sockopt::ReceiveTimeout, &TimeVal::new(0, 20_000))?;
+            socket::setsockopt(&fd, sockopt::RcvBufForce, &(256 << 20))?;
+            socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
+            Ok(Self(fd))
+        })
+    }
+
+    pub fn send(&self, frame: &[u8]) -> Result<()> {
+        socket::send(self.0.as_raw_fd(), frame, MsgFlags::empty())?;
+        Ok(())
+    }
+
+    /// The next frame that came in, with the kernel's time stamp; `None` after a short wait.
+    pub fn receive(&self) -> Result<Option<(Duration, Vec<u8>)>> {
+        let (mut bytes, mut space) = (vec![0; 9216], nix::cmsg_space!(TimeSpec));
+        loop {
+            let buffers = &mut [IoSliceMut::new(&mut bytes)];
+            let message = match socket::recvmsg::<LinkAddr>(
+                self.0.as_raw_fd(),
+                buffers,
+                Some(&mut space),
+                MsgFlags::empty(),
+            ) {
+                Err(Errno::EAGAIN | Errno::EINTR) => return Ok(None),
+                result => result?,
+            };
+            if message.address.is_some_and(|address| address.pkttype() == PACKET_OUTGOING) {
+                continue;
+            }
+            let stamp = |c| {
+                if let ControlMessageOwned::ScmTimestampns(time) = c { Some(time) } else { None }
+            };
+            let (time, len) =
+                (message.cmsgs()?.find_map(stamp).context("no time stamp")?, message.bytes);
+            return Ok(Some((time.into(), bytes[..len].to_vec())));
+        }
+    }
+
+    /// Everything that has come in, and that comes in over the next `span`.
+    pub fn collect(&self, span: Duration) -> Result<Vec<(Duration, Vec<u8>)>> {
+        let end = std::time::UNIX_EPOCH.elapsed()? + span;
+        let mut frames: Vec<(Duration, Vec<u8>)> = Vec::new();
+        loop {
+            match self.receive()? {
+                Some((time, _)) if time > end => return Ok(frames),
+                Some(frame) => frames.push(frame),
+                None if std::time::UNIX_EPOCH.elapsed()? > end => return Ok(frames),
+                None => {}
+            }
+        }
+    }
+
+    /// Waits up to 20 s for a frame that meets a condition.
+    pub fn expect(&self, condition: impl Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
+        let end = Instant::now() + Duration::from_secs(20);
+        while Instant::now() < end {
+            if let Some((_, frame)) = self.receive()?.filter(|(_, frame)| condition(frame)) {
+                return Ok(frame);
+            }
+        }
+        anyhow::bail!("the expected frame did not come")
+    }
+}

@@ -1,0 +1,141 @@
+//! A running `vccvd`.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, ExitStatus};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde::de::DeserializeOwned;
+use vccv_user::api::{Event, Filter, Request, Session, Sessions, StateChange, Stats};
+use vccv_user::ctl::Reply;
+
+use crate::{Lab, Namespace, Process, Side, binary, output, wait};
+
+pub struct Vccvd {
+    pub process: Process,
+    pub socket: PathBuf,
+    pub config: PathBuf,
+    pub pin_dir: PathBuf,
+}
+
+impl Vccvd {
+    /// `config` continues a `[daemon]` table that sets the socket and the pin folder.
+    pub fn start(lab: &Lab, side: Side, config: &str) -> Result<Self> {
+        Self::spawn(lab, lab.side(side), side.name(), config, &[])?.ready()
+    }
+
+    /// Starts a daemon on each side, and waits until every session is Up.
+    pub fn pair(lab: &Lab, config: impl Fn(Side) -> String) -> Result<[Self; 2]> {
+        let spawn = |side: Side| Self::spawn(lab, lab.side(side), side.name(), &config(side), &[]);
+        let (a, b) = (spawn(Side::A)?, spawn(Side::B)?);
+        let pair = [a.ready()?, b.ready()?];
+        pair.iter().try_for_each(Self::wait_all_up)?;
+        Ok(pair)
+    }
+
+    /// Does not wait. `wrapper` is a command that runs the daemon, such as `taskset`.
+    pub fn spawn(
+        lab: &Lab,
+        namespace: &Namespace,
+        name: &str,
+        config: &str,
+        wrapper: &[&str],
+    ) -> Result<Self> {
+        let [socket, path, pin_dir, log] =
+            ["sock", "toml", "pins", "log"].map(|end| lab.file(&format!("{name}.{end}")));
+        fs::write(
+            &path,
+            format!("[daemon]\nsocket = {socket:?}\npin_dir = {pin_dir:?}\n{config}"),
+        )?;
+        let mut command = namespace.command("env");
+        command.args(wrapper).arg(binary("vccvd")).arg("--config").arg(&path);
+        Ok(Self { process: Process::spawn(&mut command, &log)?, socket, config: path, pin_dir })
+    }
+
+    pub fn ready(mut self) -> Result<Self> {
+        wait::within(Duration::from_secs(60), "vccvd to start", || {
+            Ok(self.process.has_exited() || self.stats().is_ok())
+        })?;
+        ensure!(!self.process.has_exited(), "vccvd exited: {}", self.process.log());
+        Ok(self)
+    }
+
+    pub fn request<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        Reply::request(&self.socket, request)?.parse()
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        self.request(&Request::Stats)
+    }
+
+    pub fn sessions(&self) -> Result<Vec<Session>> {
+        Ok(self.request::<Sessions>(&Request::Show(Filter::default()))?.sessions)
+    }
+
+    pub fn session(&self, name: &str) -> Result<Session> {
+        let filter = Filter { name: Some(name.into()), ..Filter::default() };
+        self.request::<Sessions>(&Request::Show(filter))?
+            .sessions
+            .pop()
+            .context("no session in the reply")
+    }
+
+    /// Waits for a session to meet a condition, and returns it.
+    pub fn wait_for(&self, name: &str, condition: impl Fn(&Session) -> bool) -> Result<Session> {
+        let mut latest: Option<Session> = None;
+        let result = wait::until(name, || Ok(condition(latest.insert(self.session(name)?))));
+        result.with_context(|| format!("{latest:#?}"))?;
+        latest.context("no session")
+    }
+
+    pub fn wait_all_up(&self) -> Result<()> {
+        let result = wait::until("every session to be Up", || {
+            self.stats().map(|s| s.sessions_up == s.sessions)
+        });
+        result.with_context(|| {
+            let stuck =
+                self.sessions().unwrap_or_default().into_iter().find(|s| s.reason.is_some());
+            stuck.map_or(String::new(), |s| format!("{}: {}", s.name, s.reason.unwrap_or_default()))
+        })
+    }
+
+    pub fn ctl_command(&self, line: &str) -> Command {
+        let mut command = Command::new(binary("vccvctl"));
+        command.arg("--socket").arg(&self.socket).args(line.split_whitespace());
+        command
+    }
+
+    /// Runs `vccvctl` to success.
+    pub fn ctl(&self, line: &str) -> Result<String> {
+        output(&mut self.ctl_command(line))
+    }
+
+    pub fn watch(&self) -> Result<Watch> {
+        let mut reply = Reply::request(&self.socket, &Request::Watch)?;
+        reply.set_patience(Some(Duration::from_secs(20)))?;
+        reply.parse::<Event>()?;
+        Ok(Watch(reply))
+    }
+
+    pub fn stop(&mut self) -> Result<ExitStatus> {
+        self.process.signal(Signal::SIGTERM)?;
+        self.process.wait()
+    }
+}
+
+pub struct Watch(Reply);
+
+impl Watch {
+    /// Skips to the next change that meets a condition.
+    pub fn next(&mut self, condition: impl Fn(&StateChange) -> bool) -> Result<StateChange> {
+        loop {
+            match self.0.parse()? {
+                Event::State(change) if condition(&change) => return Ok(change),
+                Event::Missed { count } => anyhow::bail!("missed {count} events"),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! `cargo xtask`. It depends on no other crate of ours, so it still builds when
+//! a stale XDP object stops them from building.
+
+mod ebpf;
+mod lab;
+mod setup;
+mod shell;
+mod test;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Args, Parser};
+
+/// Development tasks for vccv. Each installs what it needs.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install everything that the other tasks need
+    Setup,
+    /// Compile the XDP program and update the checked-in object
+    BuildEbpf,
+    /// Run every test, those that need root included
+    Test(test::Options),
+    /// Run two daemons, cut some pseudowires, and watch both ends notice
+    Demo(Forwarded),
+}
+
+#[derive(Args)]
+#[command(disable_help_flag = true)]
+struct Forwarded {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    args: Vec<OsString>,
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Setup => setup::everything(),
+        Task::BuildEbpf => ebpf::update(),
+        Task::Test(options) => test::run(&options),
+        Task::Demo(task) => lab::run("demo", &task.args, setup::LAB),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
