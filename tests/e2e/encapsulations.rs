@@ -47,6 +47,7 @@ fn config(side: Side) -> String {
 
 const FIELDS: &[&str] = &[
     "frame.protocols",
+    "vlan.id",
     "eth.src",
     "eth.dst",
     "mpls.label",
@@ -140,8 +141,9 @@ offload_tests! {
                 assert_eq!(row["udp.srcport"], last["udp.srcport"]);
                 match cases().get(index) {
                     Some(case) => {
-                        assert_eq!(row["frame.protocols"].matches("vlan").count(), if case.deep { 2 } else { 0 });
-                        check_pseudowire(row, index as u32, case);
+                        // The kernel takes the outer tag off before the tap sees the frame.
+assert_eq!(row["vlan.id"], if case.deep { "200" } else { "" });
+check_pseudowire(row, index as u32, case);
                     }
                     None if session.name == "v4" => check_ip(row, false, B.ipv4()),
                     None => check_ip(row, true, B.ipv6()),

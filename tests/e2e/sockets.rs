@@ -11,12 +11,8 @@ use crate::support::*;
 const OPTIONS: XskOptions =
     XskOptions { rx_frames: 64, tx_frames: 1024, zero_copy: false, busy_poll: false };
 
-fn ifindex(lab: &Lab, side: Side) -> u32 {
-    lab.side(side).enter(|| Ok(nix::net::if_::if_nametoindex("eth0")?)).unwrap()
-}
-
 pub fn bind(lab: &Lab, side: Side, queue: u32) -> Xsk {
-    let ifindex = ifindex(lab, side);
+    let ifindex = lab.side(side).ifindex("eth0").unwrap();
     lab.side(side).enter(|| Xsk::bind(ifindex, queue, OPTIONS)).unwrap()
 }
 
@@ -41,7 +37,7 @@ root_tests! {
 
     fn every_frame_is_accounted_for_after_an_overrun() {
         let lab = Lab::direct(1).unwrap();
-        let (index, mut socket) = (ifindex(&lab, A), bind(&lab, A, 0));
+        let (index, mut socket) = (lab.side(A).ifindex("eth0").unwrap(), bind(&lab, A, 0));
         let config = Config::parse(&pseudowires(A, 0..1, ""), "test".as_ref()).unwrap();
         let mut program = Program::load(OBJECT, 1).unwrap();
         program.set_match(config.sessions[0].encapsulation.to_match(ingress(index, &[]), 0), true).unwrap();

@@ -24,6 +24,10 @@ enum Task {
     Test(test::Options),
     /// Run two daemons, cut some pseudowires, and watch both ends notice
     Demo(Forwarded),
+    /// Act as the far end of many pseudowires, with traffic, junk and failures
+    Load(Forwarded),
+    /// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
+    Bench(Forwarded),
 }
 
 #[derive(Args)]
@@ -39,6 +43,8 @@ fn main() -> ExitCode {
         Task::BuildEbpf => ebpf::update(),
         Task::Test(options) => test::run(&options),
         Task::Demo(task) => lab::run("demo", &task.args, setup::LAB),
+        Task::Load(task) => lab::run("load", &task.args, setup::LAB),
+        Task::Bench(task) => lab::run("bench", &task.args, &[setup::LAB, setup::PEERS].concat()),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -66,6 +66,9 @@ pub(super) struct Turn<'a, L> {
 }
 
 impl Entry {
+    /// The bytes that a session takes in an engine, its timer included.
+    pub const FOOTPRINT: usize = size_of::<Option<Self>>() + super::wheel::BYTES_PER_TIMER;
+
     pub fn new(session: u32, slot: Slot, bfd: Session, route: Option<Route>, now: Instant) -> Self {
         slot.reset();
         Self {

@@ -15,6 +15,8 @@ struct Node {
     bucket: u32,
 }
 
+pub const BYTES_PER_TIMER: usize = size_of::<Node>();
+
 const IDLE: Node = Node { next: NONE, previous: NONE, bucket: NONE };
 
 pub struct Wheel {

@@ -30,6 +30,18 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// The namespace that this process runs in.
+    pub fn current() -> Result<Self> {
+        Ok(Self(File::open("/proc/self/ns/net")?))
+    }
+
+    pub fn ifindex(&self, interface: &str) -> Result<u32> {
+        self.enter(|| {
+            nix::net::if_::if_nametoindex(interface)
+                .with_context(|| format!("no interface {interface}"))
+        })
+    }
+
     /// What `ip ... netns` and `nsenter` take.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())

@@ -79,7 +79,10 @@ impl Peer {
                     )
                 };
                 let zebra = frr_daemon(namespace, &dir, "zebra", "", options.wrapper)?;
-                let config = format!("bfd\n{}", neighbours.iter().map(block).collect::<String>());
+                let config = format!(
+                    "debug bfd peer\nbfd\n{}",
+                    neighbours.iter().map(block).collect::<String>()
+                );
                 (frr_daemon(namespace, &dir, "bfdd", &config, options.wrapper)?, Some(zebra))
             }
         };
@@ -104,14 +107,9 @@ impl Peer {
 
     /// How often a session has left Up, by the peer's own account.
     pub fn downs(&self) -> Result<u64> {
-        Ok(match self.make {
-            Make::Bird => self.process.log().matches("changed state from Up").count() as u64,
-            Make::Frr => self
-                .frr_list("show bfd peers counters json")?
-                .iter()
-                .filter_map(|p| p["session-down"].as_u64())
-                .sum(),
-        })
+        // From the log, because asking a loaded daemon can itself cause a down.
+        let mark = if self.make == Make::Bird { "changed state from Up" } else { "up -> down" };
+        Ok(self.process.log().matches(mark).count() as u64)
     }
 
     fn frr_list(&self, command: &str) -> Result<Vec<Value>> {

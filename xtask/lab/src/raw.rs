@@ -16,7 +16,11 @@ use crate::Namespace;
 
 const PACKET_OUTGOING: u8 = 4;
 
-pub struct RawSocket(OwnedFd);
+pub struct RawSocket {
+    fd: OwnedFd,
+    /// Also receive the frames that leave through the interface.
+    pub both_ways: bool,
+}
 
 impl RawSocket {
     pub fn open(namespace: &Namespace, interface: &str) -> Result<Self> {
@@ -39,12 +43,12 @@ impl RawSocket {
             socket::setsockopt(&fd, sockopt::ReceiveTimeout, &TimeVal::new(0, 20_000))?;
             socket::setsockopt(&fd, sockopt::RcvBufForce, &(256 << 20))?;
             socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
-            Ok(Self(fd))
+            Ok(Self { fd, both_ways: false })
         })
     }
 
     pub fn send(&self, frame: &[u8]) -> Result<()> {
-        socket::send(self.0.as_raw_fd(), frame, MsgFlags::empty())?;
+        socket::send(self.fd.as_raw_fd(), frame, MsgFlags::empty())?;
         Ok(())
     }
 
@@ -54,7 +58,7 @@ impl RawSocket {
         loop {
             let buffers = &mut [IoSliceMut::new(&mut bytes)];
             let message = match socket::recvmsg::<LinkAddr>(
-                self.0.as_raw_fd(),
+                self.fd.as_raw_fd(),
                 buffers,
                 Some(&mut space),
                 MsgFlags::empty(),
@@ -62,7 +66,9 @@ impl RawSocket {
                 Err(Errno::EAGAIN | Errno::EINTR) => return Ok(None),
                 result => result?,
             };
-            if message.address.is_some_and(|address| address.pkttype() == PACKET_OUTGOING) {
+            if !self.both_ways
+                && message.address.is_some_and(|address| address.pkttype() == PACKET_OUTGOING)
+            {
                 continue;
             }
             let stamp = |c| {

@@ -1,6 +1,10 @@
 //! The tasks that need root. `cargo xtask` builds this program and runs it.
 
+mod bench;
 mod demo;
+mod load;
+mod traffic;
+mod usage;
 
 use std::process::ExitCode;
 
@@ -11,12 +15,18 @@ use clap::Parser;
 enum Task {
     /// Run two daemons, cut some pseudowires, and watch both ends notice
     Demo(demo::Options),
+    /// Act as the far end of many pseudowires, with traffic, junk and failures
+    Load(load::Options),
+    /// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
+    Bench(bench::Options),
 }
 
 fn main() -> ExitCode {
     let task = Task::parse();
     let result = vccv_lab::wait::catch_interrupts().and_then(|()| match task {
         Task::Demo(options) => demo::run(&options),
+        Task::Load(options) => load::run(&options),
+        Task::Bench(options) => bench::run(&options),
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,

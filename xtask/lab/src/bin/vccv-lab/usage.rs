@@ -1,0 +1,134 @@
+//! Resource figures, read from the kernel.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::time::{ClockId, clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
+use serde::Serialize;
+use vccv_lab::Namespace;
+use vccv_user::dataplane::thread::set_realtime;
+
+/// The two cores, one a side.
+pub const CPUS: [usize; 2] = [0, 1];
+
+pub fn pin_to(cpu: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu)?;
+    sched_setaffinity(Pid::from_raw(0), &set).with_context(|| format!("cannot run on CPU {cpu}"))
+}
+
+/// Seconds that the two cores have spent idle, or taken by the hypervisor. All
+/// other time is work, interrupts and softirqs included.
+pub fn idle_seconds() -> Result<f64> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let mut ticks: u64 = 0;
+    for cpu in CPUS {
+        let line = stat
+            .lines()
+            .find(|line| line.starts_with(&format!("cpu{cpu} ")))
+            .context("two CPUs are needed")?;
+        let fields: Vec<u64> =
+            line.split_whitespace().skip(1).filter_map(|field| field.parse().ok()).collect();
+        ticks += [3, 4, 7].iter().filter_map(|&index| fields.get(index)).sum::<u64>();
+    }
+    Ok(ticks as f64 / 100.0)
+}
+
+pub fn process_seconds(pid: u32) -> Result<f64> {
+    let clock: ClockId = clock_getcpuclockid(Pid::from_raw(pid as i32))?;
+    Ok(Duration::from(clock_gettime(clock)?).as_secs_f64())
+}
+
+fn field(text: &str, name: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+/// `name` is a line of the process's status, such as `VmRSS:`.
+pub fn memory_mib(pid: u32, name: &str) -> Result<f64> {
+    let kib = field(&fs::read_to_string(format!("/proc/{pid}/status"))?, name);
+    Ok(kib.context("no memory figure")? as f64 / 1024.0)
+}
+
+pub fn descriptors(pid: u32) -> Result<usize> {
+    Ok(fs::read_dir(format!("/proc/{pid}/fd"))?.count())
+}
+
+/// What the kernel charges for all of a process's BPF maps.
+pub fn map_bytes(pid: u32) -> Result<u64> {
+    let infos = fs::read_dir(format!("/proc/{pid}/fdinfo"))?
+        .flatten()
+        .filter_map(|e| fs::read_to_string(e.path()).ok());
+    let maps: std::collections::HashMap<u64, u64> = infos
+        .filter_map(|info| Some((field(&info, "map_id:")?, field(&info, "memlock:")?)))
+        .collect();
+    Ok(maps.values().sum())
+}
+
+/// Frames sent on every interface but loopback.
+pub fn packets_sent(namespace: &Namespace) -> Result<u64> {
+    let table = namespace.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
+    let rows = table
+        .lines()
+        .filter_map(|line| line.split_once(':'))
+        .filter(|(name, _)| name.trim() != "lo");
+    Ok(rows.filter_map(|(_, row)| row.split_whitespace().nth(9)?.parse::<u64>().ok()).sum())
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Stalls {
+    pub over_1_ms: u32,
+    pub longest_ms: f64,
+}
+
+/// A top-priority sleeper on each core. When it wakes late, the host stalled.
+pub struct StallProbe {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<Result<Stalls>>>,
+}
+
+impl StallProbe {
+    pub fn start() -> Self {
+        const PERIOD: Duration = Duration::from_millis(2);
+        let stop = Arc::new(AtomicBool::new(false));
+        let probe = |cpu: usize| {
+            let stop = stop.clone();
+            thread::spawn(move || {
+                pin_to(cpu)?;
+                set_realtime(99)?;
+                let mut stalls = Stalls::default();
+                while !stop.load(Relaxed) {
+                    let start = Instant::now();
+                    thread::sleep(PERIOD);
+                    let late_ms = start.elapsed().saturating_sub(PERIOD).as_secs_f64() * 1e3;
+                    stalls.over_1_ms += u32::from(late_ms > 1.0);
+                    stalls.longest_ms = stalls.longest_ms.max(late_ms);
+                }
+                Ok(stalls)
+            })
+        };
+        Self { threads: CPUS.map(probe).into(), stop }
+    }
+
+    pub fn finish(mut self) -> Result<Stalls> {
+        self.stop.store(true, Relaxed);
+        self.threads.drain(..).try_fold(Stalls::default(), |sum, thread| {
+            let one = thread.join().map_err(|_| anyhow!("the stall probe panicked"))??;
+            Ok(Stalls {
+                over_1_ms: sum.over_1_ms + one.over_1_ms,
+                longest_ms: sum.longest_ms.max(one.longest_ms),
+            })
+        })
+    }
+}
+
+impl Drop for StallProbe {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}
