@@ -26,7 +26,7 @@ pub struct Ingress {
 }
 
 /// The key of the `labels` map.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct LabelKey {
     pub ingress: Ingress,
@@ -46,6 +46,19 @@ pub struct Channel {
     /// 4 or 6, for messages that have an IP header.
     pub ip_version: u8,
 }
+
+/// A copy of an entry of `labels`, in the `label_cache` array at the label's low
+/// bits. The array is dense where the hash map is scattered, which saves most of
+/// a lookup's cache misses. Labels that collide are found in the hash map.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct CachedLabel {
+    pub key: LabelKey,
+    pub reserved: u32,
+    pub channel: Channel,
+}
+
+pub const LABEL_CACHE_LEN: usize = 1 << 17;
 
 /// The key of the `ip_peers` map. IPv4 addresses are in their IPv6-mapped form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -8,15 +8,17 @@ pub enum Message {
     Bfd = 1,
 }
 
+/// Offsets are below 256. They are wide here so that the compiler does not pack a
+/// `Result<Tag, _>` into one register, whose unused bits the verifier may take for a pointer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag {
     /// Below 2^24.
     pub session: u32,
     pub message: Message,
     /// The offset of the message's own IP header, or 0 if it has none.
-    pub ip_at: u8,
+    pub ip_at: usize,
     /// The offset of the message.
-    pub payload_at: u8,
+    pub payload_at: usize,
 }
 
 impl Tag {
@@ -25,7 +27,7 @@ impl Tag {
     #[inline(always)]
     pub fn to_bytes(self) -> [u8; Self::LEN] {
         let [a, b, c, _] = self.session.to_le_bytes();
-        [a, b, c, self.message as u8, self.ip_at, self.payload_at]
+        [a, b, c, self.message as u8, self.ip_at as u8, self.payload_at as u8]
     }
 
     #[inline]
@@ -35,6 +37,11 @@ impl Tag {
             1 => Message::Bfd,
             _ => return None,
         };
-        Some(Self { session: u32::from_le_bytes([a, b, c, 0]), message, ip_at, payload_at })
+        Some(Self {
+            session: u32::from_le_bytes([a, b, c, 0]),
+            message,
+            ip_at: ip_at.into(),
+            payload_at: payload_at.into(),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! The XDP program: a shell round the classifier that counts, absorbs unchanged
 //! heartbeats and redirects the other OAM frames to AF_XDP.
-#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code)]
 
 mod maps;
@@ -85,8 +85,8 @@ fn deliver(ctx: &XdpContext, counters: &mut Counters, tag: Tag) -> u32 {
 #[inline(always)]
 fn is_expected(packet: &Packet<'_>, tag: Tag, heartbeat: &Heartbeat<u64>) -> bool {
     let [a, b, c] = heartbeat.expected;
-    let at = usize::from(tag.payload_at);
-    let word = |offset: usize| packet.bytes(at + offset).map(u64::from_ne_bytes);
+    let at = tag.payload_at;
+    let word = |offset: usize| packet.word_at(at + offset);
     a != 0 && word(0) == Some(a) && word(8) == Some(b) && word(BFD_LEN - 8) == Some(c)
 }
 

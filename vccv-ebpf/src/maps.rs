@@ -7,12 +7,14 @@ use aya_ebpf::btf_maps::{Array, HashMap, PerCpuArray, XskMap};
 use aya_ebpf::macros::btf_map;
 use vccv_common::classify::Tables;
 use vccv_common::counters::Counters;
-use vccv_common::maps::{Channel, Heartbeat, LabelKey, MAX_SOCKETS, PeerKey, Queues, Settings};
+use vccv_common::maps::*;
 
 type Table<K, V> = HashMap<K, V, 1024, { BPF_F_NO_PREALLOC as usize }>;
 
 #[btf_map]
 static labels: Table<LabelKey, Channel> = Table::new();
+#[btf_map]
+static label_cache: Array<CachedLabel, LABEL_CACHE_LEN> = Array::new();
 #[btf_map]
 static tunnel_labels: Table<u32, u32> = Table::new();
 #[btf_map]
@@ -40,7 +42,10 @@ pub struct Sessions;
 impl Tables for Sessions {
     #[inline(always)]
     fn label(&self, key: &LabelKey) -> Option<Channel> {
-        value(labels.get_ptr_mut(key)).copied()
+        match label_cache.get(key.label % LABEL_CACHE_LEN as u32) {
+            Some(cached) if cached.key == *key => Some(cached.channel),
+            _ => value(labels.get_ptr_mut(key)).copied(),
+        }
     }
 
     #[inline(always)]

@@ -28,6 +28,28 @@ impl Packet<'_> {
     }
 }
 
+/// One load of any alignment. The kernel allows it, but the compiler would use one for each byte.
+macro_rules! load {
+    ($name:ident, $type:ty, $width:literal, $convert:path) => {
+        #[cfg(target_arch = "bpf")]
+        #[inline(always)]
+        fn $name(&self, at: usize) -> Option<$type> {
+            let pointer = self.pointer::<{ size_of::<$type>() }>(at)?;
+            let value: u64;
+            // SAFETY: `pointer` checked the bounds.
+            unsafe {
+                core::arch::asm!(
+                    concat!("{} = *(", $width, " *)({} + 0)"),
+                    lateout(reg) value,
+                    in(reg) pointer,
+                    options(nostack, readonly),
+                );
+            }
+            Some($convert(value as $type))
+        }
+    };
+}
+
 impl Frame for Packet<'_> {
     #[inline(always)]
     fn size(&self) -> usize {
@@ -39,4 +61,8 @@ impl Frame for Packet<'_> {
         // SAFETY: `pointer` checked the bounds.
         self.pointer(at).map(|pointer| unsafe { *pointer })
     }
+
+    load!(u16_at, u16, "u16", u16::from_be);
+    load!(u32_at, u32, "u32", u32::from_be);
+    load!(word_at, u64, "u64", core::convert::identity);
 }

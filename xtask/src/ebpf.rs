@@ -31,6 +31,7 @@ pub fn compile() -> Result<PathBuf> {
         format!("--cfg=bpf_target_arch=\"{}\"", env::consts::ARCH),
         format!("-Clinker={}", linker.display()),
         "-Clink-arg=--btf".into(),
+        "-Ctarget-cpu=v3".into(),
     ];
     // BTF names source files, and the object must not describe the machine that built it.
     let mut remap = |from: &Path, to: &str| {

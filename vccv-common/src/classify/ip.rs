@@ -71,8 +71,7 @@ impl Header {
 
     #[inline(always)]
     fn is_to_mapped(&self, frame: &impl Frame) -> bool {
-        frame.bytes(self.at + 24).map(u64::from_ne_bytes) == Some(0)
-            && frame.u32_at(self.at + 32) == Some(0xffff)
+        frame.word_at(self.at + 24) == Some(0) && frame.u32_at(self.at + 32) == Some(0xffff)
     }
 
     #[inline(always)]
@@ -102,7 +101,7 @@ impl Header {
         if self.ttl != 255 {
             return Err(Reason::BadTtl);
         }
-        let payload_at = (self.payload_at + UDP_LEN) as u8;
-        Ok(Tag { session, message: Message::Bfd, ip_at: self.at as u8, payload_at })
+        let payload_at = self.payload_at + UDP_LEN;
+        Ok(Tag { session, message: Message::Bfd, ip_at: self.at, payload_at })
     }
 }

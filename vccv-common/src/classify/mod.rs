@@ -27,6 +27,12 @@ pub trait Frame {
     fn u32_at(&self, at: usize) -> Option<u32> {
         self.bytes(at).map(u32::from_be_bytes)
     }
+
+    /// Eight bytes in wire order, for comparing.
+    #[inline(always)]
+    fn word_at(&self, at: usize) -> Option<u64> {
+        self.bytes(at).map(u64::from_ne_bytes)
+    }
 }
 
 impl Frame for &[u8] {

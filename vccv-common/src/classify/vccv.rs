@@ -50,5 +50,5 @@ fn raw_bfd(frame: &impl Frame, at: usize, channel: Channel) -> Result<Tag, Reaso
     if at + BFD_LEN > frame.size() {
         return Err(Reason::Truncated);
     }
-    Ok(Tag { session: channel.session, message: Message::Bfd, ip_at: 0, payload_at: at as u8 })
+    Ok(Tag { session: channel.session, message: Message::Bfd, ip_at: 0, payload_at: at })
 }

@@ -43,9 +43,12 @@ pub fn not_up(record: &Record, snapshot: &Snapshot, fault: Option<&str>) -> Opti
         _ if remote.discriminator != 0 => peer(state, remote.state, remote.diag),
         _ => match snapshot.last_discard {
             Some(name) => format!("packets arrive, but are dropped: {} ({name})", discard(name)),
-            None if snapshot.condition.defects.has(Defect::Receive) => {
-                "the peer's packets stopped".into()
+            None if snapshot.condition.defects.has(Defect::Receive) => if snapshot.rx_packets > 0 {
+                "the peer's packets stopped"
+            } else {
+                "nothing received"
             }
+            .into(),
             None if remote.diag == Diag::ADMIN_DOWN => "the peer shut down".into(),
             None => "nothing received".into(),
         },
@@ -74,7 +77,7 @@ pub fn encapsulation(record: &Record) -> String {
         }
         Encapsulation::Pseudowire(pw) => {
             let stack: Vec<String> =
-                pw.stack().iter().map(|(label, _)| label.to_string()).collect();
+                pw.stack().iter().map(|entry| entry.label.to_string()).collect();
             parts.push(format!("MPLS in {} out {}", pw.labels.local, stack.join("/")));
             parts.push(if pw.control_word { "control word" } else { "no control word" }.into());
             parts.push(format!("cc {}, cv {}", pw.cc.name(), pw.cv.name()));

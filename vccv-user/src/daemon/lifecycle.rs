@@ -113,7 +113,7 @@ async fn start(
     }
     // First packets are spread out, so that a mass start is no burst for the peers.
     let count = numbers.len() as u64;
-    let spread = (count * MILLISECOND).min(SECOND).max(count * 30 * MICROSECOND);
+    let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
     let first = now() + 20 * MILLISECOND + count * 5 * MICROSECOND;
     let entry = |number: u32| {
         let table = core.table.borrow();

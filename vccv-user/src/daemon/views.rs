@@ -64,7 +64,11 @@ fn session(core: &Core, record: &Record, s: &Snapshot, detailed: bool) -> api::S
         remote_discriminator: s.remote.discriminator,
         tx_interval_us: s.tx_interval_us,
         rx_interval_us: s.rx_interval_us,
-        detection_time_us: s.detection_time / MICROSECOND,
+        detection_time_us: if s.remote.discriminator == 0 {
+            0
+        } else {
+            s.detection_time / MICROSECOND
+        },
         rx_packets: s.rx_packets,
         tx_packets: s.tx_packets,
         discarded_packets: s.discarded,

@@ -45,7 +45,7 @@ macro_rules! plain {
         unsafe impl Pod for Plain<$type> {}
     )*};
 }
-plain!(u32, LabelKey, Channel, PeerKey, Queues, Counters, Settings);
+plain!(u32, CachedLabel, LabelKey, Channel, PeerKey, Queues, Counters, Settings);
 
 pub struct Program {
     ebpf: Ebpf,
@@ -132,9 +132,31 @@ impl Program {
 
     pub fn set_match(&mut self, entry: Match, present: bool) -> Result<()> {
         match entry {
-            Match::Label(key, channel) => self.put("labels", key, present.then_some(channel)),
+            Match::Label(key, channel) => {
+                self.put("labels", key, present.then_some(channel))?;
+                self.cache_label(key, present.then_some(channel))
+            }
             Match::Peer(key, session) => self.put("ip_peers", key, present.then_some(session)),
         }
+    }
+
+    fn cache_label(&mut self, key: LabelKey, channel: Option<Channel>) -> Result<()> {
+        let mut cache: Array<_, Plain<CachedLabel>> = Array::try_from(self.map("label_cache")?)?;
+        let index = key.label % LABEL_CACHE_LEN as u32;
+        let old = cache.get(&index, 0)?.0;
+        if old.key != key && old.key.label != 0 {
+            return Ok(());
+        }
+        // A write is not atomic, so the rest changes only while the label matches nothing.
+        let hidden =
+            |entry: CachedLabel| CachedLabel { key: LabelKey { label: 0, ..entry.key }, ..entry };
+        let new = channel.map(|channel| CachedLabel { key, reserved: 0, channel });
+        for step in
+            [(old.key == key).then(|| hidden(old)), new.map(hidden), new].into_iter().flatten()
+        {
+            cache.set(index, Plain(step), 0)?;
+        }
+        Ok(())
     }
 
     pub fn set_tunnel_label(&mut self, label: u32, present: bool) -> Result<()> {

@@ -10,8 +10,10 @@ use super::stalls::Stalls;
 use super::template::Template;
 use super::wheel::TICK;
 use super::{Link, PortId, Stats};
+use crate::proto::bfd::Pacing;
 use crate::proto::bfd::{Discard, Session, Timers};
 use crate::proto::encap::{Encapsulation, Flow};
+use crate::proto::time::Nanos;
 use crate::proto::time::{Instant, MICROSECOND};
 use crate::wire::bfd::{Control, State};
 use crate::wire::{ethernet, ip};
@@ -63,6 +65,15 @@ pub(super) struct Turn<'a, L> {
     pub link: &'a mut L,
     pub stats: &'a mut Stats,
     pub now: Instant,
+}
+
+/// What holds for all sessions during one batch.
+pub(super) struct Climate<'a> {
+    /// Every packet that reached our sockets before this has been read.
+    pub drained: Instant,
+    pub stretch: u16,
+    pub pacing: Pacing,
+    pub stalls: &'a Stalls,
 }
 
 impl Entry {
@@ -157,8 +168,8 @@ impl Entry {
     }
 
     fn accept(&mut self, tag: Tag, frame: &[u8]) -> Result<Control, Discard> {
-        let payload = match usize::from(tag.ip_at) {
-            0 => frame.get(usize::from(tag.payload_at)..).ok_or(Discard::BadLength)?,
+        let payload = match tag.ip_at {
+            0 => frame.get(tag.payload_at..).ok_or(Discard::BadLength)?,
             at => {
                 let packet =
                     frame.get(at..).and_then(ip::Packet::parse).ok_or(Discard::BadLength)?;
@@ -173,30 +184,37 @@ impl Entry {
         Ok(packet)
     }
 
-    /// Does whatever is due, and returns when to come back. Every packet that
-    /// reached our sockets before `drained` has been read.
+    /// Brings the session up to date with the XDP program, and returns its transmit interval.
+    ///
+    /// The engine calls this for a whole batch before serving it, so that the
+    /// batch's cache misses overlap rather than follow each other.
+    #[inline]
+    pub(super) fn prepare(&mut self, now: Instant) -> Nanos {
+        let interval = u64::from(self.bfd.tx_interval()) * MICROSECOND;
+        // Another CPU writes the slot, so it is read only when its news could matter.
+        if self.offloaded && self.bfd.detection_deadline() <= now + interval {
+            self.bfd.handle_repeat(self.slot.absorbed_at());
+        }
+        std::hint::black_box(self.route.as_ref().map(|route| route.template.last_byte()));
+        interval
+    }
+
+    /// Does whatever is due, after [`Self::prepare`], and returns when to come back.
     #[inline]
     pub(super) fn handle_timer(
         &mut self,
-        drained: Instant,
-        stretch: u16,
-        stalls: &Stalls,
+        climate: &Climate<'_>,
         turn: &mut Turn<'_, impl Link>,
     ) -> Instant {
-        if self.stretch != stretch {
-            self.stretch = stretch;
+        if self.stretch != climate.stretch {
+            self.stretch = climate.stretch;
             self.apply_timers();
-        }
-        // Another CPU writes the slot, so it is read only when its news could matter.
-        let next_visit = turn.now + u64::from(self.bfd.tx_interval()) * MICROSECOND;
-        if self.offloaded && self.bfd.detection_deadline() <= next_visit {
-            self.bfd.handle_repeat(self.slot.absorbed_at());
         }
         let mut verdict_due = self.bfd.detection_deadline();
         if verdict_due <= turn.now {
-            verdict_due = self.judge(drained, stalls, turn);
+            verdict_due = self.judge(climate, turn);
         }
-        if let Some(packet) = self.bfd.poll_transmit(turn.now) {
+        if let Some(packet) = self.bfd.poll_transmit(turn.now, climate.pacing) {
             self.transmit(&packet, turn);
         }
         self.bfd.transmit_deadline().min(verdict_due)
@@ -205,15 +223,12 @@ impl Entry {
     /// The detection time has passed. Times the session out, unless the silence
     /// may be our own doing; returns when to look again.
     #[cold]
-    fn judge(
-        &mut self,
-        drained: Instant,
-        stalls: &Stalls,
-        turn: &mut Turn<'_, impl Link>,
-    ) -> Instant {
+    fn judge(&mut self, climate: &Climate<'_>, turn: &mut Turn<'_, impl Link>) -> Instant {
+        let Climate { drained, stalls, .. } = *climate;
         let Some(last_rx) = self.bfd.last_rx() else { return Instant::NEVER };
         let detection_time = self.bfd.detection_time();
-        let deadline = self.bfd.detection_deadline() + stalls.time_since(last_rx);
+        let deadline =
+            stalls.excuse(last_rx, detection_time, u64::from(self.bfd.rx_interval()) * MICROSECOND);
         // A packet still in a ring, or on its way from another thread, may be a good
         // one. The wait is bounded, or a flood of bad ones could hide a failure.
         let unread = self.slot.redirected_at() > self.last_read;

@@ -1,86 +1,139 @@
-//! Overload control. When the engine has no idle time left, every session
-//! negotiates intervals longer by one factor. Peers lengthen their detection
-//! times to match, which they would not do if we merely sent late.
+//! Overload control, in two steps. A busy engine first takes its jitter from the
+//! long end of the range, which saves packets and keeps every promise. If it
+//! still falls behind, every session negotiates intervals longer by one factor.
+//! Peers then lengthen their detection times, as they would not if we merely sent late.
 
 use crate::proto::bfd::Timers;
 use crate::proto::time::{Instant, MILLISECOND, Nanos};
 
 /// Intervals as configured, in per cent.
 pub const UNSTRETCHED: u16 = 100;
-const MOST: u16 = 6400;
+const MOST: u64 = 6400;
 
 const WINDOW: Nanos = 20 * MILLISECOND;
-/// Load, in per cent, above which a window is saturated. Linux throttles
-/// real-time threads at 95.
-const SATURATED: u64 = 92;
-/// One or two saturated windows are a burst, not overload.
-const WINDOWS_TO_STRETCH: u32 = 3;
-const WINDOWS_TO_RELAX: u32 = 25;
-/// The load that relaxing aims at.
-const COMFORTABLE: u64 = 86;
+/// Loads, in per cent of the time.
+const THRIFT_OFF: u64 = 60;
+const THRIFT_ON: u64 = 78;
+const SATURATED: u64 = 88;
+const COMFORTABLE: u64 = 87;
+/// Timers this many per cent of their interval late are behind.
+const BEHIND: u64 = 8;
+/// Being behind for less than this, or for less than two intervals, is a burst.
+const LONGEST_BURST: Nanos = 60 * MILLISECOND;
+const CALM_TO_RELAX: Nanos = 400 * MILLISECOND;
 
+/// Sums over a stretch of time.
+#[derive(Clone, Copy, Default)]
+struct Sample {
+    elapsed: Nanos,
+    busy: Nanos,
+    timers: u64,
+    lateness: Nanos,
+    intervals: Nanos,
+}
+
+impl Sample {
+    fn add(&mut self, other: Self) {
+        self.elapsed += other.elapsed;
+        self.busy += other.busy;
+        self.timers += other.timers;
+        self.lateness = self.lateness.saturating_add(other.lateness);
+        self.intervals = self.intervals.saturating_add(other.intervals);
+    }
+
+    fn load(&self) -> u64 {
+        self.busy * 100 / self.elapsed.max(1)
+    }
+
+    /// Lateness in per cent of the interval.
+    fn lag(&self) -> u64 {
+        self.lateness / (self.intervals / 100).max(1)
+    }
+
+    fn interval(&self) -> Nanos {
+        self.intervals / self.timers.max(1)
+    }
+}
+
+#[derive(Default)]
 pub struct Governor {
-    pub stretch: u16,
+    /// Per cent added to every interval.
+    extra: u16,
+    pub thrifty: bool,
     pub episodes: u64,
     pub busy_total: Nanos,
-    window_start: Instant,
-    busy: Nanos,
-    saturated_windows: u32,
-    calm_windows: u32,
-    calm_load: u64,
+    window_start: Option<Instant>,
+    window: Sample,
+    /// The unbroken run of windows up to now that were all behind, or all not.
+    run: Sample,
+    is_behind: bool,
+    /// A change needs a few intervals to reach every session; nothing is judged meanwhile.
+    settled_at: Instant,
 }
 
 impl Governor {
-    pub fn new(now: Instant) -> Self {
-        Self {
-            stretch: UNSTRETCHED,
-            episodes: 0,
-            busy_total: 0,
-            window_start: now,
-            busy: 0,
-            saturated_windows: 0,
-            calm_windows: 0,
-            calm_load: 0,
-        }
+    pub fn stretch(&self) -> u16 {
+        UNSTRETCHED + self.extra
+    }
+
+    /// Accounts for a batch of timers, of which the most urgent has this interval.
+    #[inline]
+    pub fn handle_batch(&mut self, timers: u64, lateness: Nanos, interval: Nanos) {
+        self.window.add(Sample {
+            timers,
+            lateness: lateness * timers,
+            intervals: interval * timers,
+            ..Sample::default()
+        });
     }
 
     /// Accounts for `busy` time that ended at `now`. True if the stretch changed.
+    #[inline]
     pub fn handle_work(&mut self, now: Instant, busy: Nanos) -> bool {
-        self.busy += busy;
+        self.window.busy += busy;
         self.busy_total += busy;
-        let elapsed = now - self.window_start;
-        if elapsed < WINDOW {
-            return false;
-        }
-        let load = std::mem::take(&mut self.busy) * 100 / elapsed;
-        self.window_start = now;
-        let before = self.stretch;
-        if load > SATURATED {
-            self.saturated_windows += 1;
-            (self.calm_windows, self.calm_load) = (0, 0);
-            if self.saturated_windows >= WINDOWS_TO_STRETCH {
-                self.episodes += u64::from(before == UNSTRETCHED);
-                self.stretch = (before + before / 4).min(MOST);
-            }
-        } else {
-            self.saturated_windows = 0;
-            self.calm_windows += 1;
-            self.calm_load += load;
-            if self.calm_windows == WINDOWS_TO_RELAX {
-                self.relax(self.calm_load / u64::from(WINDOWS_TO_RELAX));
-                (self.calm_windows, self.calm_load) = (0, 0);
-            }
-        }
-        self.stretch != before
+        self.window.elapsed = now - *self.window_start.get_or_insert(now);
+        self.window.elapsed >= WINDOW && self.close_window(now)
     }
 
-    fn relax(&mut self, load: u64) {
-        let stretch = u64::from(self.stretch);
-        let needed = stretch * load / COMFORTABLE;
-        // Every change costs each session a poll, so small steps are not worth it.
-        if needed <= u64::from(UNSTRETCHED) || needed < stretch * 9 / 10 {
-            self.stretch = (needed.max(stretch / 2) as u16).max(UNSTRETCHED);
+    fn close_window(&mut self, now: Instant) -> bool {
+        let window = std::mem::take(&mut self.window);
+        self.window_start = Some(now);
+        self.thrifty = window.load() > if self.thrifty { THRIFT_OFF } else { THRIFT_ON };
+        let is_behind = window.load() > SATURATED && window.lag() > BEHIND;
+        if std::mem::replace(&mut self.is_behind, is_behind) != is_behind || now < self.settled_at {
+            self.run = Sample::default();
         }
+        // A stall is one long window, and must not pass for lasting overload.
+        let share = if is_behind { window.elapsed.div_ceil(2 * WINDOW) } else { 1 };
+        self.run.add(Sample {
+            elapsed: window.elapsed / share,
+            busy: window.busy / share,
+            ..window
+        });
+        let (run, before) = (self.run, u64::from(self.stretch()));
+        let needed = if is_behind && run.elapsed >= LONGEST_BURST.max(2 * run.interval()) {
+            before * (100 + run.lag()).min(400) / COMFORTABLE
+        } else if !is_behind && run.elapsed >= CALM_TO_RELAX {
+            self.run = Sample::default();
+            // Every change costs each session a poll, so small steps are not worth it.
+            let needed = before * run.load() / COMFORTABLE;
+            if needed <= u64::from(UNSTRETCHED) || needed < before * 9 / 10 {
+                needed
+            } else {
+                before
+            }
+        } else {
+            before
+        };
+        self.extra = needed.clamp(UNSTRETCHED.into(), MOST) as u16 - UNSTRETCHED;
+        let changed = u64::from(self.stretch()) != before;
+        if changed {
+            self.episodes += u64::from(before == u64::from(UNSTRETCHED));
+            self.settled_at = now
+                + 3 * (run.interval() + run.lateness / run.timers.max(1)).min(1000 * MILLISECOND);
+        }
+        changed
     }
 }
 

@@ -12,7 +12,7 @@ mod stalls;
 mod template;
 mod wheel;
 
-use entry::Turn;
+use entry::{Climate, Turn};
 pub use entry::{Entry, Route};
 use governor::Governor;
 pub use governor::UNSTRETCHED;
@@ -25,6 +25,7 @@ use vccv_common::tag::Tag;
 pub use wheel::TICK;
 use wheel::Wheel;
 
+use crate::proto::bfd::Pacing;
 use crate::proto::bfd::{Discard, Timers};
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 
@@ -113,7 +114,7 @@ impl Engine {
             table: Vec::with_capacity(capacity),
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
-            governor: Governor::new(now),
+            governor: Governor::default(),
             stats: Stats::default(),
             lateness_us: Histogram::new_with_max(60_000_000, 2)?,
             drained: now,
@@ -145,7 +146,7 @@ impl Engine {
         // Time that other threads took from us is as unavailable as time we used.
         let lost = if late > TICK { late } else { 0 };
         if self.governor.handle_work(end, end - start + lost) {
-            link.report(Event::Stretch(self.governor.stretch));
+            link.report(Event::Stretch(self.governor.stretch()));
         }
         self.wake = if emptied { self.wheel.next_deadline().max(end) } else { end };
         self.wake
@@ -189,17 +190,31 @@ impl Engine {
             due[count] = index;
             count += 1;
         }
+        let mut shortest = Nanos::MAX;
+        for &index in &due[..count] {
+            if let Some(Some(entry)) = self.table.get_mut(index as usize) {
+                shortest = shortest.min(entry.prepare(now));
+            }
+        }
+        // About eight sessions share a wake-up, but the grid stays fine enough for jitter.
+        let grid = (self.stats.sessions / 8).max(16).ilog2() as u8;
+        let pacing = Pacing { thrifty: self.governor.thrifty, grid };
+        let climate = Climate {
+            drained: self.drained,
+            stretch: self.governor.stretch(),
+            pacing,
+            stalls: &self.stalls,
+        };
         let turn = &mut Turn { link, stats: &mut self.stats, now };
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
-                let next =
-                    entry.handle_timer(self.drained, self.governor.stretch, &self.stalls, turn);
-                self.wheel.set(index, next);
+                self.wheel.set(index, entry.handle_timer(&climate, turn));
             }
         }
         link.flush();
-        if count > 0 {
+        if shortest != Nanos::MAX {
             self.lateness_us.saturating_record_n((now - earliest) / MICROSECOND, count as u64);
+            self.governor.handle_batch(count as u64, now - earliest, shortest);
         }
         count
     }
@@ -249,7 +264,7 @@ impl Engine {
             stalls: self.stalls.count,
             longest_stall: self.stalls.longest,
             busy: self.governor.busy_total,
-            stretch_percent: self.governor.stretch,
+            stretch_percent: self.governor.stretch(),
             overloads: self.governor.episodes,
             ..self.stats
         }

@@ -22,7 +22,13 @@ impl Stalls {
         self.longest = self.longest.max(end - start);
     }
 
-    pub fn time_since(&self, since: Instant) -> Nanos {
-        self.recent.iter().map(|&(start, end)| end - start.max(since)).sum()
+    /// When a silence that began at `last_rx` becomes the peer's fault.
+    pub fn excuse(&self, last_rx: Instant, detection_time: Nanos, interval: Nanos) -> Instant {
+        let stalled: Nanos = self.recent.iter().map(|&(start, end)| end - start.max(last_rx)).sum();
+        let deadline = last_rx + detection_time + stalled;
+        // A pause may have begun while we slept, earlier than we can know. So the
+        // peer also gets the time for one packet after it.
+        let resumed = self.recent.iter().map(|&(_, end)| end).max().filter(|&end| end > last_rx);
+        resumed.map_or(deadline, |end| (end + interval).clamp(deadline, deadline + interval))
     }
 }

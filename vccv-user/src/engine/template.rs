@@ -26,6 +26,11 @@ impl Template {
         Some(Self { len: len as u8, bfd_at, ip_at: frame.ip_at.unwrap_or(0) as u8, bytes })
     }
 
+    #[inline]
+    pub fn last_byte(&self) -> Option<u8> {
+        self.bytes.get(usize::from(self.len).wrapping_sub(1)).copied()
+    }
+
     /// The frame with `bfd` in it, which must have the length given to [`Self::new`].
     #[inline]
     pub fn fill(&mut self, bfd: &[u8]) -> &[u8] {

@@ -10,7 +10,7 @@ use vccv_common::maps::{Channel, Ingress, LabelKey, PeerKey};
 use super::vccv::{CcType, CvType};
 use crate::wire::ethernet;
 use crate::wire::ip::{self, Addresses};
-use crate::wire::mpls::{self, Label};
+use crate::wire::mpls::{self, Entry, Label};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Encapsulation {
@@ -140,16 +140,17 @@ fn peer_key(ingress: Ingress, addresses: Addresses) -> PeerKey {
 }
 
 impl Pseudowire {
-    /// Our label stack, with TTLs, outermost first.
-    pub fn stack(&self) -> Vec<(Label, u8)> {
-        let mut stack: Vec<(Label, u8)> = self.labels.tunnel.iter().map(|&l| (l, 255)).collect();
+    /// Our label stack, outermost first.
+    pub fn stack(&self) -> Vec<Entry> {
+        let mut stack: Vec<Entry> =
+            self.labels.tunnel.iter().map(|&label| Entry::new(label, 255)).collect();
         if self.cc == CcType::RouterAlert {
-            stack.push((Label::ROUTER_ALERT, 255));
+            stack.push(Entry::new(Label::ROUTER_ALERT, 255));
         }
-        stack.push((self.labels.remote, if self.cc == CcType::Ttl { 1 } else { 255 }));
+        stack.push(Entry::new(self.labels.remote, if self.cc == CcType::Ttl { 1 } else { 255 }));
         // The GAL takes the flow label's place (RFC 7708 §4).
-        let below = if self.cc == CcType::Gal { Some(Label::GAL) } else { self.labels.flow };
-        stack.extend(below.map(|label| (label, 1)));
+        let gal = (self.cc == CcType::Gal).then(|| Entry::new(Label::GAL, 1));
+        stack.extend(gal.or(self.labels.flow.map(Entry::flow)));
         stack
     }
 

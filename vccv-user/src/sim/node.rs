@@ -156,7 +156,7 @@ impl Node {
             let heartbeat = &self.shared.heartbeats[tag.session as usize];
             let expected =
                 heartbeat.expected.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
-            let packet = frame.iter().copied().skip(tag.payload_at.into()).take(BFD_LEN);
+            let packet = frame.iter().copied().skip(tag.payload_at).take(BFD_LEN);
             if heartbeat.expected[0].load(Relaxed) != 0 && expected.eq(packet) {
                 heartbeat.absorbed_ns.store(now.0, Relaxed);
                 heartbeat.absorbed.fetch_add(1, Relaxed);

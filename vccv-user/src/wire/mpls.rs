@@ -35,11 +35,31 @@ impl fmt::Display for Label {
     }
 }
 
-/// Emits labels with their TTLs, outermost first.
-pub fn emit_stack(stack: &[(Label, u8)], out: &mut impl BufMut) {
-    for (index, &(label, ttl)) in stack.iter().enumerate() {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub label: Label,
+    pub class: u8,
+    pub ttl: u8,
+}
+
+impl Entry {
+    pub fn new(label: Label, ttl: u8) -> Self {
+        Self { label, class: PRIORITY, ttl }
+    }
+
+    /// RFC 6391 §1.3 fixes the class and the TTL.
+    pub fn flow(label: Label) -> Self {
+        Self { label, class: 0, ttl: 1 }
+    }
+}
+
+/// Outermost first.
+pub fn emit_stack(stack: &[Entry], out: &mut impl BufMut) {
+    for (index, entry) in stack.iter().enumerate() {
         let bottom = u32::from(index + 1 == stack.len());
-        out.put_u32(label.0 << 12 | u32::from(PRIORITY) << 9 | bottom << 8 | u32::from(ttl));
+        out.put_u32(
+            entry.label.0 << 12 | u32::from(entry.class) << 9 | bottom << 8 | u32::from(entry.ttl),
+        );
     }
 }
 

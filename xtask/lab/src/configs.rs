@@ -34,3 +34,10 @@ pub fn ip_peer(name: &str, local: &str, remote: &str, keys: &str) -> String {
         "[[ip_peer]]\nname = \"{name}\"\n{interface}local_address = \"{local}\"\nremote_address = \"{remote}\"\n{keys}\n"
     )
 }
+
+/// The `[daemon]` line that gives each side's engine a core of its own, if there are two.
+pub fn own_core(side: Side) -> String {
+    let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0)).unwrap_or_default();
+    let cpus: Vec<usize> = (0..nix::sched::CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+    if cpus.len() < 2 { String::new() } else { format!("cpus = [{}]\n", cpus[side as usize]) }
+}

@@ -26,10 +26,12 @@ const DEFAULT_PRIORITY: u8 = 10;
 /// A sleep this short ignores the sockets: waking for each frame would cost more
 /// than the wait.
 const NAP: Nanos = 2 * TICK;
+/// Going to sleep costs as much as several packets, so a busy thread does it seldom.
+const SHORTEST_NAP: Nanos = TICK;
 /// A real-time thread that has run for `LONGEST_RUN` rests, to stay below the
 /// 95 % at which Linux would stop it for 50 ms.
 const LONGEST_RUN: Nanos = 2 * MILLISECOND;
-const REST: Nanos = 150 * MICROSECOND;
+const REST: Nanos = 125 * MICROSECOND;
 
 pub struct Worker {
     pub engine: Engine,
@@ -97,7 +99,9 @@ impl Worker {
             let owed = if realtime { rested.owed(start) } else { 0 };
             match (wake - start).min(most) {
                 wait if wait.max(owed) == 0 => continue,
-                wait if wait <= NAP => std::thread::sleep(Duration::from_nanos(wait.max(owed))),
+                wait if wait <= NAP => {
+                    std::thread::sleep(Duration::from_nanos(wait.max(owed).max(SHORTEST_NAP)))
+                }
                 wait if poller.wait(wait) => bell.silence(),
                 _ => {}
             }

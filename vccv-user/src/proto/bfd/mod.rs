@@ -4,9 +4,12 @@
 //! so a timer change needs no timer to be moved.
 
 mod discard;
+mod jitter;
 mod negotiation;
 
 pub use discard::Discard;
+use jitter::Jitter;
+pub use jitter::Pacing;
 pub use negotiation::{Negotiation, SLOW_INTERVAL, Timers};
 use vccv_common::codes::BFD_LEN;
 
@@ -55,8 +58,7 @@ pub struct Session {
     owes_final: bool,
     /// A change of state that should not wait for the next periodic packet.
     has_news: bool,
-    /// Where in the allowed range the current gap lies, in 65536ths.
-    jitter: u16,
+    jitter: Jitter,
     rng: fastrand::Rng,
 }
 
@@ -66,15 +68,20 @@ impl Session {
             discriminator,
             state: State::Down,
             diag: Diag::NONE,
-            remote: Remote::UNKNOWN,
+            // A peer that is never heard times out too, as if it sent at the slow rate.
+            remote: Remote {
+                multiplier: timers.multiplier.max(3),
+                min_tx: SLOW_INTERVAL,
+                ..Remote::UNKNOWN
+            },
             timers: Negotiation::new(timers),
-            last_rx: Instant::NEVER,
+            last_rx: first_tx,
             last_tx: first_tx,
             has_sent: false,
             silent: false,
             owes_final: false,
             has_news: false,
-            jitter: 0,
+            jitter: Jitter::default(),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -159,6 +166,7 @@ impl Session {
 
     /// The rest of §6.8.6, for a packet that passed [`Self::check`] and authentication.
     pub fn handle_packet(&mut self, now: Instant, packet: &Control) {
+        self.last_rx = if self.remote.discriminator == 0 { now } else { self.last_rx.max(now) };
         self.remote = Remote {
             discriminator: packet.my_discriminator,
             state: packet.state,
@@ -169,7 +177,6 @@ impl Session {
             min_rx: packet.required_min_rx,
         };
         self.timers.handle_packet(packet.is_final);
-        self.last_rx = self.last_rx().map_or(now, |last| last.max(now));
         self.silent = false;
         match (self.state, packet.state) {
             (State::AdminDown, _) => return,
@@ -195,7 +202,9 @@ impl Session {
         self.silent = self.remote.state != State::AdminDown;
         self.remote = Remote { diag: self.remote.diag, ..Remote::UNKNOWN };
         self.last_rx = Instant::NEVER;
-        if matches!(self.state, State::Init | State::Up) {
+        // Erratum 5205: a session that the peer took Down also says that it hears nothing.
+        let unexplained = self.silent && self.diag == Diag::NEIGHBOR_DOWN;
+        if matches!(self.state, State::Init | State::Up) || unexplained {
             self.enter(State::Down, Diag::TIME_EXPIRED);
         }
     }
@@ -245,25 +254,19 @@ impl Session {
         } else if !self.sends_periodically() {
             Instant::NEVER
         } else if self.has_sent {
-            self.last_tx + self.gap()
+            self.jitter.next(
+                self.last_tx,
+                u64::from(self.tx_interval()) * MICROSECOND,
+                self.timers.wanted().multiplier,
+            )
         } else {
             self.last_tx
         }
     }
 
-    /// 75 to 100 % of the interval, or to 90 % at multiplier 1 (§6.8.7). The
-    /// range is narrowed a little, so that timer granularity keeps within it.
-    fn gap(&self) -> Nanos {
-        let interval = u64::from(self.tx_interval()) * MICROSECOND;
-        let most = if self.timers.wanted().multiplier == 1 { interval / 10 * 9 } else { interval };
-        let most = most - (interval / 8).min(200 * MICROSECOND);
-        let least = interval / 4 * 3 + (interval / 64).min(100 * MICROSECOND);
-        least + ((most.saturating_sub(least) * u64::from(self.jitter)) >> 16)
-    }
-
     /// The packet that is due, if any. A Final neither replaces nor delays a periodic packet.
     #[inline]
-    pub fn poll_transmit(&mut self, now: Instant) -> Option<Control> {
+    pub fn poll_transmit(&mut self, now: Instant, pacing: Pacing) -> Option<Control> {
         if self.transmit_deadline() > now {
             return None;
         }
@@ -271,7 +274,7 @@ impl Session {
         if std::mem::take(&mut self.has_news) || !is_final {
             self.last_tx = now;
             self.has_sent = true;
-            self.jitter = self.rng.u16(..);
+            self.jitter = Jitter::draw(&mut self.rng, pacing);
         }
         let poll = !is_final && self.timers.take_poll();
         Some(Control { poll, is_final, ..self.heartbeat() })

@@ -31,17 +31,17 @@ fn in_state(state: State) -> Session {
         State::Init => session.handle_packet(T0, &peer(State::Down)),
         State::Up => {
             session.handle_packet(T0, &peer(State::Init));
-            assert!(session.poll_transmit(T0).unwrap().poll);
+            assert!(session.poll_transmit(T0, Pacing::default()).unwrap().poll);
             session.handle_packet(T0, &final_packet());
             session.handle_packet(T0, &peer(State::Up));
         }
     }
-    session.poll_transmit(T0);
+    session.poll_transmit(T0, Pacing::default());
     session
 }
 
 fn next(session: &mut Session) -> Control {
-    session.poll_transmit(session.transmit_deadline().max(T0)).unwrap()
+    session.poll_transmit(session.transmit_deadline().max(T0), Pacing::default()).unwrap()
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn final_goes_at_once_with_poll_clear_and_moves_no_timer() {
     session.set_timers(Timers { tx: 20_000, ..FAST });
     let periodic = session.transmit_deadline();
     session.handle_packet(T0 + 5, &Control { poll: true, ..peer(State::Up) });
-    let sent = session.poll_transmit(T0 + 5).unwrap();
+    let sent = session.poll_transmit(T0 + 5, Pacing::default()).unwrap();
     assert!(sent.is_final && !sent.poll);
     assert_eq!(session.transmit_deadline(), periodic);
 }
@@ -137,7 +137,7 @@ fn a_lower_remote_receive_interval_applies_at_once() {
     session.handle_packet(T0, &Control { required_min_rx: 5_000_000, ..peer(State::Up) });
     assert!(session.transmit_deadline() > T0 + 3 * SECOND);
     session.handle_packet(T0 + SECOND, &peer(State::Up));
-    assert!(session.poll_transmit(T0 + SECOND).is_some());
+    assert!(session.poll_transmit(T0 + SECOND, Pacing::default()).is_some());
 }
 
 #[test]
@@ -188,4 +188,25 @@ fn a_peer_that_shuts_down_and_leaves_is_no_defect() {
     assert!(session.state() == State::Down && session.defects().is_empty());
     session.handle_timeout();
     assert!(session.defects().is_empty());
+}
+
+#[test]
+fn a_peer_that_is_never_heard_is_a_receive_defect() {
+    let mut session = in_state(State::Down);
+    assert_eq!(session.detection_deadline(), T0 + 3 * SECOND);
+    session.handle_timeout();
+    assert_eq!(session.defects().to_vec(), [Defect::Receive]);
+}
+
+#[test]
+fn every_pacing_keeps_to_the_jitter_range() {
+    for (thrifty, grid) in [(true, 0), (false, 4), (true, 4), (false, 9)] {
+        let (mut session, mut now) = (in_state(State::Up), T0);
+        for _ in 0..1000 {
+            let next = session.transmit_deadline();
+            assert!((7_500_000..=10_000_000).contains(&(next - now)));
+            now = next;
+            session.poll_transmit(now, Pacing { thrifty, grid }).unwrap();
+        }
+    }
 }

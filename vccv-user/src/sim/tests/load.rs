@@ -58,3 +58,17 @@ fn overload_stretches_every_session_alike_and_ends_with_the_load() {
         assert_eq!(downs(&pair), [0, 0]);
     }
 }
+
+#[test]
+fn a_pause_that_began_during_sleep_is_not_blamed_on_the_peer() {
+    let config = |keys| pseudowires(1, true, keys);
+    // A sends seldom, so it sleeps until its detection deadline.
+    let mut pair = brought_up(
+        &config("tx_interval = '1s'\nrx_interval = '10ms'"),
+        &config("interval = '10ms'"),
+    );
+    pair.nodes[A].stalled_until = pair.now + 100 * MILLISECOND;
+    pair.nodes[B].stalled_until = pair.now + 102 * MILLISECOND;
+    pair.run(SECOND);
+    assert_eq!(downs(&pair), [0, 0]);
+}

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use humantime::parse_duration;
 use nix::sys::signal::Signal;
-use vccv_lab::configs::{label, pseudowires};
+use vccv_lab::configs::{label, own_core, pseudowires};
 use vccv_lab::{Lab, Namespace, Side, Vccvd, wait};
 use vccv_user::wire::ethernet::Mac;
 
@@ -66,10 +66,10 @@ pub fn run(options: &Options) -> Result<()> {
     let near = options
         .interface
         .is_none()
-        .then(|| Vccvd::start(&lab, Side::A, &near_config))
+        .then(|| Vccvd::start(&lab, Side::A, &(own_core(Side::A) + &near_config)))
         .transpose()?;
     let keys = format!("{timers}\ninterface = {interface:?}\nnext_hop_mac = \"{mac}\"");
-    let far_config = crate::bench::NO_STAND_IN.to_owned() + &pseudowires(Side::B, 0..count, &keys);
+    let far_config = own_core(Side::B) + crate::bench::NO_STAND_IN + &pseudowires(Side::B, 0..count, &keys);
     let mut far = Vccvd::spawn(&lab, namespace, "generator", &far_config, &[])?.ready()?;
 
     let stream = |kind: Kind, rate: u32| {

@@ -25,7 +25,10 @@ pub fn frames(kind: Kind, destination: Mac, labels: std::ops::Range<u32>) -> Res
         let mut frame: Vec<u8> = Vec::new();
         Header { destination, source: Mac([2, 0, 0, 0, 0, 0xff]), vlans: Vec::new() }
             .emit(ETHERTYPE_MPLS, &mut frame);
-        mpls::emit_stack(&[(Label::new(label).context("label out of range")?, 255)], &mut frame);
+        mpls::emit_stack(
+            &[mpls::Entry::new(Label::new(label).context("label out of range")?, 255)],
+            &mut frame,
+        );
         match kind {
             Kind::Customer => frame.extend([0; 4]),
             Kind::Junk => mpls::emit_ach(CHANNEL_BFD, &mut frame),

@@ -55,10 +55,6 @@ pub fn memory_mib(pid: u32, name: &str) -> Result<f64> {
     Ok(kib.context("no memory figure")? as f64 / 1024.0)
 }
 
-pub fn descriptors(pid: u32) -> Result<usize> {
-    Ok(fs::read_dir(format!("/proc/{pid}/fd"))?.count())
-}
-
 /// What the kernel charges for all of a process's BPF maps.
 pub fn map_bytes(pid: u32) -> Result<u64> {
     let infos = fs::read_dir(format!("/proc/{pid}/fdinfo"))?

@@ -114,6 +114,14 @@ impl Speaker {
         .map(Self::Theirs)
     }
 
+    /// Fails if a daemon of ours could not start.
+    pub fn ready(self) -> Result<Self> {
+        match self {
+            Self::Ours(daemon) => daemon.ready().map(Self::Ours),
+            theirs => Ok(theirs),
+        }
+    }
+
     pub fn pid(&self) -> u32 {
         match self {
             Self::Ours(daemon) => daemon.process.pid(),

@@ -64,7 +64,8 @@ impl Running {
         };
         let a = start(Side::A)?;
         let began = Instant::now();
-        let speakers = [a, start(Side::B)?];
+        let [a, b] = [a, start(Side::B)?].map(Speaker::ready);
+        let speakers = [a?, b?];
         let all_up = wait::within(Duration::from_secs(15), "every session", || {
             // Asking often would slow a loaded daemon down.
             wait::pause(Duration::from_millis(250))?;

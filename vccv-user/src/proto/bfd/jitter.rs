@@ -1,0 +1,50 @@
+//! When the next periodic packet goes (RFC 5880 §6.8.7).
+
+use crate::proto::time::{Instant, MICROSECOND, Nanos};
+
+/// How the engine would like jitter chosen. Every choice stays within the RFC's range.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pacing {
+    /// Use only the longest third of the range, to send fewer packets.
+    pub thrifty: bool,
+    /// Send on a grid of the interval divided by about 2 to this power, so that
+    /// sessions share wake-ups. Zero means no grid.
+    pub grid: u8,
+}
+
+/// Where in the allowed range the current gap lies.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Jitter {
+    /// In 65536ths.
+    position: u16,
+    grid: u8,
+}
+
+impl Jitter {
+    #[inline]
+    pub fn draw(rng: &mut fastrand::Rng, pacing: Pacing) -> Self {
+        let position = rng.u16(..);
+        Self {
+            position: if pacing.thrifty { u16::MAX - position / 3 } else { position },
+            grid: pacing.grid,
+        }
+    }
+
+    /// 75 to 100 % of the interval after `last`, or to 90 % at multiplier 1. The
+    /// range is narrowed a little, so that timer granularity keeps within it.
+    #[inline]
+    pub fn next(self, last: Instant, interval: Nanos, multiplier: u8) -> Instant {
+        let most = if multiplier == 1 { interval / 10 * 9 } else { interval };
+        let most = most - (interval / 8).min(250 * MICROSECOND);
+        let least = interval / 4 * 3 + (interval / 64).min(100 * MICROSECOND);
+        let range = most.saturating_sub(least);
+        let next = last + least + ((range * u64::from(self.position)) >> 16);
+        let step = 1 << (interval >> self.grid).max(1).ilog2();
+        // Fast sessions keep the engine awake anyway.
+        if step > range / 3 || interval < 100_000 * MICROSECOND || multiplier == 1 {
+            return next;
+        }
+        let on_grid = Instant(next.0 & !(step - 1));
+        if on_grid < last + least { on_grid + step } else { on_grid }
+    }
+}
