@@ -11,14 +11,66 @@ fn capture(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("VCCV_CAPTURES").expect("VCCV_CAPTURES is not set")).join(name)
 }
 
-fn unhex(text: &str) -> Vec<u8> {
-    (0..text.len())
-        .step_by(2)
-        .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
-        .collect()
-}
-
 root_tests! {
+    fn another_implementations_digests_verify() {
+        use vccv_user::proto::auth::{AuthType, Authenticator, Key, Keys};
+        let rows = tshark::read(&capture("ryu/bfd-vectors.pcap"), "bfd.auth.type", &[], &["udp.payload", "bfd.auth.type"]);
+        assert_eq!(rows.len(), 3);
+        for row in rows {
+            let (packet, kind) = (unhex(&row["udp.payload"]), AuthType::ALL[row["bfd.auth.type"].parse::<usize>().unwrap() - 1]);
+            for (secret, is_right) in [("secret", true), ("secres", false)] {
+                let keys = Keys { kind, send: Key::new(kind, 2, secret.into()).unwrap(), others: Vec::new() };
+                let verdict = Authenticator::new(keys.into(), 0).verify(Default::default(), &Control::parse(&packet).unwrap(), &packet);
+                assert_eq!(verdict.is_ok(), is_right, "{kind:?}");
+            }
+        }
+    }
+
+    fn routers_lsp_pings_parse_as_tshark_reads_them() {
+        use vccv_user::wire::lsp_ping::{Echo, parse_tlvs};
+        let fields = ["udp.payload", "mpls_echo.msg_type", "mpls_echo.reply_mode", "mpls_echo.return_code", "mpls_echo.sequence", "mpls_echo.tlv.type"];
+        for name in ["tcpdump/lspping-fec-ldp.pcap", "tcpdump/lspping-fec-rsvp.pcap"] {
+            let rows = tshark::read(&capture(name), "mpls-echo", &[], &fields);
+            assert!(rows.len() >= 10);
+            for row in rows {
+                let payload = unhex(&row["udp.payload"]);
+                let echo = Echo::parse(&payload).unwrap();
+                let tlvs: Vec<String> = parse_tlvs(echo.tlvs).unwrap().iter().map(|tlv| tlv.0.to_string()).collect();
+                let ours = format!("{} {} {} {} {}", echo.kind, echo.reply_mode, echo.code, echo.sequence, tlvs.join(","));
+                assert_eq!(ours, fields[1..].iter().map(|f| row[f].clone()).collect::<Vec<_>>().join(" "));
+            }
+        }
+    }
+
+    fn routers_l2tp_traffic_passes_in_sessions_that_are_ours() {
+        let mut data_frames = 0;
+        for name in ["ICMP_over_L2TPv3_Pseudowire.pcap.cap", "arp_l2tpv3.cap", "icmp_in_l2tpv3.cap"] {
+            let path = capture("packetlife").join(name);
+            let rows = tshark::read(&path, "", &["-E", "occurrence=f"], &["ip.src", "ip.dst", "udp.srcport", "udp.dstport", "l2tp.sid"]);
+            // Sessions are configured as ours, except one whose frames have the V bit's place set:
+            // that one has no sublayer, and so cannot run VCCV.
+            let frames = tshark::pcap_frames(&path);
+            let mut tables = std::collections::BTreeMap::new();
+            for (row, frame) in rows.iter().zip(&frames).filter(|(row, _)| !["", "0x00000000"].contains(&&*row["l2tp.sid"])) {
+                let (transport, at) = match &*row["udp.dstport"] {
+                    port if frame[23] == 17 => (format!("local_port = {port}, remote_port = {}", row["udp.srcport"]), 50),
+                    _ => ("transport = 'ip'".to_owned(), 38),
+                };
+                let has_sublayer = frame[at] & 0x80 == 0;
+                let table = format!(
+                    "[[pseudowire]]\nname = '{0}'\ninterface = 'lo'\nlocal_address = '{1}'\nremote_address = '{2}'\n\
+                     l2tpv3 = {{ {transport}, local_session_id = {0}, remote_session_id = 1 }}\n",
+                    row["l2tp.sid"], row["ip.dst"], row["ip.src"]
+                );
+                tables.entry(row["l2tp.sid"].clone()).or_insert((table, true)).1 &= has_sublayer;
+                data_frames += 1;
+            }
+            let mut classifier = Classifier::new(&tables.into_values().filter(|t| t.1).map(|t| t.0).collect::<String>());
+            frames.iter().for_each(|frame| assert_eq!(classifier.run(frame), Outcome::Pass, "{name}"));
+        }
+        assert!(data_frames > 40, "{data_frames}");
+    }
+
     fn bfd_packets_parse_as_tshark_reads_them() {
         let fields = [
             "udp.payload", "bfd.sta", "bfd.diag", "bfd.detect_time_multiplier", "bfd.my_discriminator",

@@ -101,6 +101,7 @@ fn invalid() -> Vec<(Vec<u8>, Outcome)> {
             mpls(&[1006], &ach(0x21, &ip("192.0.2.2", "127.0.0.1", 17, 1, &udp(3503, &[0; 32])))),
             Drop(WrongCv),
         ),
+        (mpls(&[1000], &ach(0x22, &BFD)), Drop(WrongCv)),
         (mpls(&[1000], &ach(0x7ff0, &BFD)), Drop(UnknownChannel)),
         (patched(mpls(&[1000], &raw()), 18, 0x11), Drop(BadAch)),
         (mpls(&[1005, 13], &inner_bfd(255)), Drop(BadAch)),
@@ -192,7 +193,9 @@ root_tests! {
         let mut classifier = classifier();
         let frame = mpls(&[1000], &raw());
         for program in &mut classifier.programs {
-            let slot = program.shared().slot(0);
+            let shared = program.shared();
+            let slot = shared.slot(0);
+            slot.set_mode(vccv_common::shared::MODE_ABSORB);
             slot.expect(&BFD);
             let before = vccv_user::dataplane::now();
             assert_eq!(program.test_run(&frame, 1).unwrap().0, XDP_DROP);

@@ -8,10 +8,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-pub fn json_of(daemon: &Vccvd, line: &str) -> Value {
-    serde_json::from_str(&daemon.ctl(&format!("{line} --json")).unwrap()).unwrap()
-}
-
 root_tests! {
     fn exit_statuses_tell_failure_from_wrong_usage() {
         let dir = tempfile::tempdir().unwrap();

@@ -117,7 +117,7 @@ offload_tests! {
         let frames = tap.collect(Duration::from_millis(400)).unwrap();
         let sessions = a.sessions().unwrap();
         assert_eq!(sessions.len(), 66);
-        assert!(sessions.iter().all(|s| s.offloaded == offload.contains("true")));
+        assert!(sessions.iter().all(|s| s.offloaded == offload.contains("true") && s.stand_in));
 
         lab.cut(A, "").unwrap();
         for (daemon, defect, diag) in [(&b, Defect::Receive, 1), (&a, Defect::Transmit, 3)] {

@@ -6,9 +6,13 @@ use crate::support::*;
 
 /// Returns what the daemon said.
 fn fails_to_start(lab: &Lab, config: &str, wrapper: &[&str]) -> String {
+    std::fs::remove_file(lab.file("failing.log")).ok();
     let mut daemon = Vccvd::spawn(lab, lab.side(A), "failing", config, wrapper).unwrap();
     assert_eq!(daemon.process.wait().unwrap().code(), Some(1));
-    assert!(!daemon.socket.exists() && !daemon.pin_dir.join("labels").exists());
+    assert!(
+        !daemon.socket.exists()
+            && std::fs::read_dir(&daemon.pin_dir).map_or(0, Iterator::count) == 0
+    );
     daemon.process.log()
 }
 

@@ -43,6 +43,56 @@ root_tests! {
         assert_no_downs(&pair);
     }
 
+    fn a_missing_interface_is_waited_for_while_the_rest_run() {
+        let lab = Lab::bridged().unwrap();
+        let late = |side: Side| pseudowires(side, 1..2, &format!("{}next_hop_mac = 'ff:ff:ff:ff:ff:ff'", if side == A { "interface = 'eth1'\n" } else { "" }));
+        let [a, b] = Side::BOTH.map(|side| Vccvd::start(&lab, side, &(pseudowires(side, 0..1, TIMERS) + &late(side))).unwrap());
+        a.wait_for("pw0", |s| s.state == State::Up).unwrap();
+        assert_contains(&a.session("pw1").unwrap().reason.unwrap(), &["eth1: no such interface"]);
+        assert_contains(&a.process.log(), &["pe-a.toml:19: interface \"eth1\""]);
+        lab.cable(A, "eth1", "late").unwrap();
+        lab.join_bridge("late").unwrap();
+        a.wait_all_up().unwrap();
+        assert_eq!(b.session("pw0").unwrap().down_count, 0);
+    }
+
+    fn queue_counts_may_change() {
+        let lab = Lab::direct(4).unwrap();
+        lab.side(B).run("ethtool -L eth0 tx 1").unwrap();
+        lab.side(A).run("ethtool -L eth0 rx 1 tx 1").unwrap();
+        let pair = simple_pair(&lab, "heartbeat_offload = false\ncpus = [0, 1]\n", 8);
+        lab.side(A).run("ethtool -L eth0 rx 4").unwrap();
+        lab.side(B).run("ethtool -L eth0 tx 4").unwrap();
+        wait::until("four sockets", || Ok(pair[0].stats()?.interfaces[0].queues == 4)).unwrap();
+        outlast_detection(&pair[0], "pw0");
+        assert_no_downs(&pair);
+    }
+
+    fn jumbo_frames_pass_and_vlan_offload_is_turned_off() {
+        let lab = Lab::bridged().unwrap();
+        lab.wire.ip("link set pe-a mtu 9000").unwrap();
+        lab.side(A).ip("link set eth0 mtu 9000").unwrap();
+        assert_contains(&lab.side(A).run("ethtool -k eth0").unwrap(), &["rx-vlan-offload: on"]);
+        let [a, _b] = simple_pair(&lab, "", 1);
+        assert_contains(&a.ctl("stats").unwrap(), &["driver"]);
+        assert_contains(&lab.side(A).run("ethtool -k eth0").unwrap(), &["rx-vlan-offload: off", "rx-vlan-stag-hw-parse: off"]);
+        let (frame, kernel) = (frames::mpls(&[label(A, 0)], &[7; 8900]), RawSocket::open(lab.side(A), "eth0").unwrap());
+        RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
+        assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
+    }
+
+    fn a_promiscuous_device_passes_oam_that_is_for_another_router() {
+        let lab = Lab::bridged().unwrap();
+        lab.side(A).ip("link set eth0 promisc on").unwrap();
+        let pair = simple_pair(&lab, "", 1);
+        let (mut frame, kernel) = (frames::mpls(&[label(A, 0)], &frames::ach(7, &frames::BFD)), RawSocket::open(lab.side(A), "eth0").unwrap());
+        frame[5] = 0x99;
+        RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
+        assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
+        outlast_detection(&pair[0], "pw0");
+        assert_no_downs(&pair);
+    }
+
     fn an_interface_that_is_deleted_and_made_again_is_picked_up() {
         let lab = Lab::bridged().unwrap();
         let [a, b] = simple_pair(&lab, "", 3);

@@ -4,12 +4,19 @@
 #[macro_use]
 mod support;
 
+mod authentication;
 mod captures;
 mod classifier;
 mod cli;
 mod dataplane;
 mod encapsulations;
 mod interop;
+mod l2tp;
 mod lifecycle;
 mod links;
+mod mpls_tp;
+mod pings;
+mod reload;
 mod sockets;
+mod status;
+mod survival;

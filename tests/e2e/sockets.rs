@@ -39,8 +39,8 @@ root_tests! {
         let lab = Lab::direct(1).unwrap();
         let (index, mut socket) = (lab.side(A).ifindex("eth0").unwrap(), bind(&lab, A, 0));
         let config = Config::parse(&pseudowires(A, 0..1, ""), "test".as_ref()).unwrap();
-        let mut program = Program::load(OBJECT, 1).unwrap();
-        program.set_match(config.sessions[0].encapsulation.to_match(ingress(index, &[]), 0), true).unwrap();
+        let mut program = Program::load(OBJECT, 1, Default::default()).unwrap();
+        program.set_match(config.sessions[0].encapsulation.to_match(ingress(index, &[]), 0).unwrap(), true).unwrap();
         program.set_socket(0, socket.fd()).unwrap();
         program.set_queues(index, Some(Queues { first_socket: 0, count: 1 })).unwrap();
         let _attached = lab.side(A).enter(|| Attachment::new(&program, index, XdpMode::Generic)).unwrap();

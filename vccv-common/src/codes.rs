@@ -19,6 +19,10 @@ pub const FIRST_UNRESERVED_LABEL: u32 = 16;
 pub const CHANNEL_BFD: u16 = 0x0007;
 pub const CHANNEL_IPV4: u16 = 0x0021;
 pub const CHANNEL_IPV6: u16 = 0x0057;
+pub const CHANNEL_TP_CC: u16 = 0x0022;
+pub const CHANNEL_TP_CV: u16 = 0x0023;
+pub const CHANNEL_STATUS: u16 = 0x0027;
+pub const CHANNEL_FAULT: u16 = 0x0058;
 
 /// Control channel types, as the bits that advertise them.
 pub const CC_ACH: u8 = 0x01;
@@ -27,12 +31,19 @@ pub const CC_TTL: u8 = 0x04;
 pub const CC_GAL: u8 = 0x08;
 
 /// Connectivity verification types, as the bits that advertise them.
+pub const CV_ICMP: u8 = 0x01;
+pub const CV_LSP_PING: u8 = 0x02;
 pub const CV_BFD_UDP: u8 = 0x04;
 pub const CV_BFD_UDP_STATUS: u8 = 0x08;
 pub const CV_BFD_ACH: u8 = 0x10;
 pub const CV_BFD_ACH_STATUS: u8 = 0x20;
 
+pub const PROTOCOL_HOP_BY_HOP: u8 = 0;
+pub const PROTOCOL_ICMP: u8 = 1;
 pub const PROTOCOL_UDP: u8 = 17;
+pub const PROTOCOL_ICMPV6: u8 = 58;
+pub const PROTOCOL_L2TP: u8 = 115;
+pub const PORT_LSP_PING: u16 = 3503;
 pub const PORT_BFD: u16 = 3784;
 
 pub const UDP_LEN: usize = 8;

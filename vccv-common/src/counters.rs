@@ -48,6 +48,14 @@ drop_reasons! {
     BadTtl => bad_ttl,
     /// No AF_XDP socket on the receive queue.
     NoSocket => no_socket,
+    /// L2TPv3 VCCV with another cookie.
+    WrongCookie => wrong_cookie,
+    /// L2TPv3 VCCV from another address or port.
+    WrongSource => wrong_source,
+    /// Far above the session's rate.
+    Policed => policed,
+    /// A customer's frame on a mis-connected MPLS-TP path.
+    Blocked => blocked,
 }
 
 /// The value of the per-CPU `counters` map.
@@ -57,5 +65,7 @@ pub struct Counters {
     pub passed: u64,
     pub redirected: u64,
     pub absorbed: u64,
+    /// Heartbeats that the XDP program answered for an engine that was not running.
+    pub stood_in: u64,
     pub dropped: Drops,
 }

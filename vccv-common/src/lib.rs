@@ -6,4 +6,5 @@ pub mod classify;
 pub mod codes;
 pub mod counters;
 pub mod maps;
+pub mod shared;
 pub mod tag;

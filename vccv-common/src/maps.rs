@@ -1,20 +1,11 @@
-//! Keys and values of the BPF maps. Every struct is free of implicit padding.
-
-/// Raised whenever a pinned map changes shape; stored in [`Settings`].
-pub const LAYOUT_VERSION: u32 = 1;
+//! Keys and values of the BPF maps that are written through system calls.
+//! Every struct is free of implicit padding.
 
 /// The most AF_XDP sockets, over all interfaces and queues.
 pub const MAX_SOCKETS: usize = 4096;
 
-/// The only value of the `settings` map.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct Settings {
-    pub layout_version: u32,
-    pub reserved: u32,
-    /// When the XDP program last logged, for its rate limit.
-    pub last_log_ns: u64,
-}
+/// An IPv6 address, or the IPv6-mapped form of an IPv4 one, high word first.
+pub type Address = [u32; 4];
 
 /// A logical interface. VLAN 0 stands for no tag.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -45,7 +36,20 @@ pub struct Channel {
     pub control_word: u8,
     /// 4 or 6, for messages that have an IP header.
     pub ip_version: u8,
+    /// One of the `PATH_*` values.
+    pub path: u8,
+    /// Whether RFC 6478 status messages are accepted.
+    pub static_status: u8,
+    /// The channel type of an MPLS-TP path's CC messages.
+    pub cc_channel: u16,
 }
+
+/// A pseudowire that runs VCCV.
+pub const PATH_VCCV: u8 = 0;
+/// The three kinds of MPLS-TP path. A section's key has the GAL for its label.
+pub const PATH_TP_PSEUDOWIRE: u8 = 1;
+pub const PATH_TP_LSP: u8 = 2;
+pub const PATH_TP_SECTION: u8 = 3;
 
 /// A copy of an entry of `labels`, in the `label_cache` array at the label's low
 /// bits. The array is dense where the hash map is scattered, which saves most of
@@ -54,19 +58,18 @@ pub struct Channel {
 #[repr(C)]
 pub struct CachedLabel {
     pub key: LabelKey,
-    pub reserved: u32,
     pub channel: Channel,
 }
 
 pub const LABEL_CACHE_LEN: usize = 1 << 17;
 
-/// The key of the `ip_peers` map. IPv4 addresses are in their IPv6-mapped form.
+/// The key of the `ip_peers` map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct PeerKey {
     pub ingress: Ingress,
-    pub local_address: [u8; 16],
-    pub remote_address: [u8; 16],
+    pub local_address: Address,
+    pub remote_address: Address,
 }
 
 /// An interface's run of entries in the `sockets` map: the value of `interfaces`.
@@ -77,21 +80,37 @@ pub struct Queues {
     pub count: u32,
 }
 
-/// One cache line for each session in the memory-mapped `heartbeats` array.
-///
-/// The engine writes `expected`; the XDP program writes the rest. `W` is `u64`
-/// in the kernel and an atomic in userspace. Times are `CLOCK_MONOTONIC`.
-#[derive(Debug, Default)]
+/// The key of the `l2tp_sessions` map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C)]
-pub struct Heartbeat<W> {
-    /// The BFD packet to absorb, in wire order. A zero first word matches nothing.
-    pub expected: [W; 3],
-    /// When the latest absorbed packet arrived.
-    pub absorbed_ns: W,
-    pub absorbed: W,
-    /// When a BFD packet was last handed to a socket.
-    pub redirected_ns: W,
-    /// The reason for the latest drop, plus one; zero if there was none.
-    pub last_drop: W,
-    pub dropped: W,
+pub struct L2tpKey {
+    pub ingress: Ingress,
+    pub local_address: Address,
+    pub session_id: u32,
+    /// Zero for L2TPv3 directly over IP.
+    pub local_port: u32,
+}
+
+/// The value of `l2tp_sessions`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct L2tpSession {
+    pub remote_address: Address,
+    /// High word first, padded with zeros.
+    pub cookie: [u32; 2],
+    pub channel: Channel,
+    pub remote_port: u16,
+    pub cookie_len: u16,
+}
+
+/// The value of the `forwarding` map, which other XDP and tc programs may read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Forwarding {
+    /// 1 if the path may carry traffic.
+    pub up: u32,
+    /// Zero if there is none, or it is not known yet.
+    pub local_label: u32,
+    pub remote_label: u32,
+    pub control_word: u32,
 }

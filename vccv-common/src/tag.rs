@@ -6,6 +6,18 @@
 #[repr(u8)]
 pub enum Message {
     Bfd = 1,
+    /// MPLS-TP connectivity verification.
+    Verification,
+    /// MPLS-TP fault management.
+    Fault,
+    /// BFD in IP on a path that expects it in the G-ACh.
+    Misencapsulated,
+    /// An ICMP or LSP ping, or the reply to one.
+    Ping,
+    /// Static pseudowire status.
+    Status,
+    /// A frame that was dropped, on a session that is being captured.
+    Dropped,
 }
 
 /// Offsets are below 256. They are wide here so that the compiler does not pack a
@@ -33,10 +45,9 @@ impl Tag {
     #[inline]
     pub fn read(frame: &[u8]) -> Option<Self> {
         let &[a, b, c, message, ip_at, payload_at] = frame.first_chunk()?;
-        let message = match message {
-            1 => Message::Bfd,
-            _ => return None,
-        };
+        use Message::*;
+        let all = [Bfd, Verification, Fault, Misencapsulated, Ping, Status, Dropped];
+        let message = *all.get(usize::from(message).checked_sub(1)?)?;
         Some(Self {
             session: u32::from_le_bytes([a, b, c, 0]),
             message,

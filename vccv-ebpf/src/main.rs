@@ -1,8 +1,10 @@
-//! The XDP program: a shell round the classifier that counts, absorbs unchanged
-//! heartbeats and redirects the other OAM frames to AF_XDP.
+//! The XDP program: a shell round the classifier. It absorbs unchanged
+//! heartbeats, answers them for a stopped engine, and polices and redirects the
+//! other OAM frames to AF_XDP.
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code)]
 
+mod heartbeat;
 mod maps;
 mod packet;
 
@@ -11,83 +13,113 @@ use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
-use vccv_common::classify::{Frame, Verdict, classify};
-use vccv_common::codes::BFD_LEN;
-use vccv_common::counters::{Counters, Reason};
-use vccv_common::maps::Heartbeat;
-use vccv_common::tag::{Message, Tag};
-
+use maps::{Heartbeat, Settings};
 use packet::Packet;
+use vccv_common::classify::{Verdict, classify};
+use vccv_common::counters::{Counters, Reason};
+use vccv_common::shared::*;
+use vccv_common::tag::{Message, Tag};
 
 const LOG_INTERVAL_NS: u64 = 10_000_000_000;
 
 /// Marked for fragments, so that it attaches at any MTU. It reads only the first.
 #[xdp(frags)]
 pub fn vccv(ctx: XdpContext) -> u32 {
-    let Some(counters) = maps::this_cpu_counters() else {
-        return XDP_PASS;
-    };
-    match classify(&Packet(&ctx), ctx.ingress_ifindex() as u32, &maps::Sessions) {
-        Verdict::Pass => {
-            counters.passed += 1;
-            XDP_PASS
-        }
-        Verdict::Drop { session, reason } => discard(counters, session, reason),
-        Verdict::Oam(tag) => deliver(&ctx, counters, tag),
-    }
+    run(&ctx).unwrap_or(XDP_PASS)
+}
+
+/// For chaining to a program that is not marked for fragments: the kernel allows
+/// a tail call only between programs that agree.
+#[xdp]
+pub fn vccv_linear(ctx: XdpContext) -> u32 {
+    run(&ctx).unwrap_or(XDP_PASS)
 }
 
 #[inline(always)]
-fn discard(counters: &mut Counters, session: u32, reason: Reason) -> u32 {
-    let index = reason as usize;
+fn run(ctx: &XdpContext) -> Option<u32> {
+    let (counters, settings) = (maps::this_cpu_counters()?, maps::daemon_settings()?);
+    let (tag, heartbeat) =
+        match classify(&Packet(ctx), ctx.ingress_ifindex() as u32, &maps::Sessions(settings)) {
+            Verdict::Pass => {
+                counters.passed += 1;
+                maps::run_next_program(ctx);
+                return None;
+            }
+            Verdict::Drop { session, reason } => {
+                let heartbeat = maps::heartbeat(session)?;
+                count_drop(counters, heartbeat, reason);
+                if heartbeat.mode & MODE_CAPTURE == 0 || reason == Reason::Blocked {
+                    return Some(XDP_DROP);
+                }
+                (Tag { session, message: Message::Dropped, ip_at: 0, payload_at: 0 }, heartbeat)
+            }
+            Verdict::Oam(tag) => (tag, maps::heartbeat(tag.session)?),
+        };
+    Some(deliver(ctx, tag, heartbeat, counters, settings))
+}
+
+#[inline(always)]
+fn count_drop(counters: &mut Counters, heartbeat: &mut Heartbeat, reason: Reason) {
+    let index = packet::opaque(reason as usize);
     if index < Reason::ALL.len() {
         // SAFETY: `Drops` is one u64 for each reason, in order.
         unsafe { *(&raw mut counters.dropped).cast::<u64>().add(index) += 1 };
     }
-    if let Some(heartbeat) = maps::heartbeat(session) {
-        heartbeat.last_drop = index as u64 + 1;
+    if reason != Reason::Blocked {
+        heartbeat.last_drop = index as u32 + 1;
         heartbeat.dropped += 1;
     }
-    XDP_DROP
 }
 
 #[inline(always)]
-fn deliver(ctx: &XdpContext, counters: &mut Counters, tag: Tag) -> u32 {
-    let packet = Packet(ctx);
+fn deliver(
+    ctx: &XdpContext,
+    tag: Tag,
+    heartbeat: &mut Heartbeat,
+    counters: &mut Counters,
+    settings: &mut Settings,
+) -> u32 {
     // SAFETY: the helper takes no arguments and cannot fail.
     let now = unsafe { bpf_ktime_get_ns() };
-    if tag.message == Message::Bfd
-        && let Some(heartbeat) = maps::heartbeat(tag.session)
-    {
-        if is_expected(&packet, tag, heartbeat) {
-            heartbeat.absorbed_ns = now;
+    let is_expected =
+        tag.message == Message::Bfd && heartbeat::is_expected(&Packet(ctx), tag, heartbeat);
+    if is_expected {
+        heartbeat::record_gap(heartbeat, now);
+        let stand_in = heartbeat::stand_in_for(tag.session, settings, now);
+        if stand_in.is_some() || heartbeat.mode & MODE_ABSORB != 0 {
+            maps::set_arrival(tag.session, now);
             heartbeat.absorbed += 1;
             counters.absorbed += 1;
-            return XDP_DROP;
+            let action = stand_in.and_then(|stand_in| heartbeat::answer(ctx, stand_in, now));
+            counters.stood_in += u64::from(action.is_some());
+            return action.unwrap_or(XDP_DROP);
         }
+    }
+    let class = match tag.message {
+        _ if is_expected => CLASS_HEARTBEAT,
+        Message::Ping | Message::Dropped => CLASS_PING,
+        _ => CLASS_OTHER,
+    };
+    if !heartbeat::admit(heartbeat, class, now) {
+        count_drop(counters, heartbeat, Reason::Policed);
+        return XDP_DROP;
+    }
+    if tag.message == Message::Bfd {
         heartbeat.redirected_ns = now;
     }
-    packet.overwrite_start(tag.to_bytes());
+    Packet(ctx).overwrite_start(tag.to_bytes());
     let (ifindex, queue) = (ctx.ingress_ifindex() as u32, ctx.rx_queue_index());
     if let Some(action) = maps::redirect(ifindex, queue) {
         counters.redirected += 1;
         return action;
     }
-    if let Some(settings) = maps::daemon_settings()
-        && now.wrapping_sub(settings.last_log_ns) > LOG_INTERVAL_NS
-    {
+    // An interface that is not listed is still being set up, which is no news.
+    if now.wrapping_sub(settings.last_log_ns) > LOG_INTERVAL_NS && maps::has_sockets(ifindex) {
         settings.last_log_ns = now;
         warn!(ctx, "OAM dropped: interface {} has no socket on queue {}", ifindex, queue);
     }
-    discard(counters, tag.session, Reason::NoSocket)
-}
-
-#[inline(always)]
-fn is_expected(packet: &Packet<'_>, tag: Tag, heartbeat: &Heartbeat<u64>) -> bool {
-    let [a, b, c] = heartbeat.expected;
-    let at = tag.payload_at;
-    let word = |offset: usize| packet.word_at(at + offset);
-    a != 0 && word(0) == Some(a) && word(8) == Some(b) && word(BFD_LEN - 8) == Some(c)
+    count_drop(counters, heartbeat, Reason::NoSocket);
+    XDP_DROP
 }
 
 #[unsafe(link_section = "license")]

@@ -3,11 +3,19 @@
 #![allow(non_upper_case_globals)]
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, HashMap, PerCpuArray, XskMap};
+use aya_ebpf::btf_maps::{Array, HashMap, PerCpuArray, ProgramArray, XskMap};
 use aya_ebpf::macros::btf_map;
+use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Tables;
 use vccv_common::counters::Counters;
 use vccv_common::maps::*;
+use vccv_common::shared::{self, MAX_ENGINES, MODE_BLOCK, Pulse, Saved};
+
+pub type Heartbeat = shared::Heartbeat<u64, u32>;
+pub type Settings = shared::Settings<u64, u32>;
+pub type StandIn = shared::StandIn<u64, u32>;
+
+type Mapped<T, const N: usize = 1024> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
 
 type Table<K, V> = HashMap<K, V, 1024, { BPF_F_NO_PREALLOC as usize }>;
 
@@ -20,15 +28,34 @@ static tunnel_labels: Table<u32, u32> = Table::new();
 #[btf_map]
 static ip_peers: Table<PeerKey, u32> = Table::new();
 #[btf_map]
+static l2tp_sessions: Table<L2tpKey, L2tpSession> = Table::new();
+#[btf_map]
+static local_macs: Table<[u8; 6], u32> = Table::new();
+#[btf_map]
 static interfaces: HashMap<u32, Queues, MAX_SOCKETS> = HashMap::new();
 #[btf_map]
 static sockets: XskMap<MAX_SOCKETS> = XskMap::new();
 #[btf_map]
-static heartbeats: Array<Heartbeat<u64>, 1024, { BPF_F_MMAPABLE as usize }> = Array::new();
+static heartbeats: Mapped<Heartbeat> = Mapped::new();
+/// When each session's latest absorbed packet arrived.
+#[btf_map]
+static arrivals: Mapped<u64> = Mapped::new();
+#[btf_map]
+static stand_ins: Mapped<StandIn> = Mapped::new();
+#[btf_map]
+static sessions: Mapped<Saved<u64, u32>> = Mapped::new();
+#[btf_map]
+static engines: Mapped<Pulse<u64>, MAX_ENGINES> = Mapped::new();
+#[btf_map]
+static settings: Mapped<Settings, 1> = Mapped::new();
 #[btf_map]
 static counters: PerCpuArray<Counters, 1> = PerCpuArray::new();
 #[btf_map]
-static settings: Array<Settings, 1> = Array::new();
+static next_program: ProgramArray<1> = ProgramArray::new();
+/// For other programs to read.
+#[btf_map]
+static forwarding: HashMap<u32, Forwarding, 65_536, { BPF_F_NO_PREALLOC as usize }> =
+    HashMap::new();
 
 #[inline(always)]
 fn value<T>(pointer: Option<*mut T>) -> Option<&'static mut T> {
@@ -37,9 +64,9 @@ fn value<T>(pointer: Option<*mut T>) -> Option<&'static mut T> {
     pointer.map(|pointer| unsafe { &mut *pointer })
 }
 
-pub struct Sessions;
+pub struct Sessions<'a>(pub &'a Settings);
 
-impl Tables for Sessions {
+impl Tables for Sessions<'_> {
     #[inline(always)]
     fn label(&self, key: &LabelKey) -> Option<Channel> {
         match label_cache.get(key.label % LABEL_CACHE_LEN as u32) {
@@ -57,6 +84,31 @@ impl Tables for Sessions {
     fn ip_peer(&self, key: &PeerKey) -> Option<u32> {
         value(ip_peers.get_ptr_mut(key)).copied()
     }
+
+    #[inline(always)]
+    fn l2tp_session(&self, key: &L2tpKey) -> Option<&L2tpSession> {
+        value(l2tp_sessions.get_ptr_mut(key)).map(|session| &*session)
+    }
+
+    #[inline(always)]
+    fn features(&self) -> u32 {
+        self.0.features
+    }
+
+    #[inline(always)]
+    fn is_any_blocked(&self) -> bool {
+        self.0.blocked_paths != 0
+    }
+
+    #[inline(always)]
+    fn is_blocked(&self, session: u32) -> bool {
+        heartbeat(session).is_some_and(|heartbeat| heartbeat.mode & MODE_BLOCK != 0)
+    }
+
+    #[inline(always)]
+    fn is_local_mac(&self, mac: &[u8; 6]) -> bool {
+        local_macs.get_ptr(mac).is_some()
+    }
 }
 
 #[inline(always)]
@@ -65,7 +117,7 @@ pub fn this_cpu_counters() -> Option<&'static mut Counters> {
 }
 
 #[inline(always)]
-pub fn heartbeat(session: u32) -> Option<&'static mut Heartbeat<u64>> {
+pub fn heartbeat(session: u32) -> Option<&'static mut Heartbeat> {
     value(heartbeats.get_ptr_mut(session))
 }
 
@@ -82,4 +134,33 @@ pub fn redirect(ifindex: u32, queue: u32) -> Option<u32> {
         return None;
     }
     sockets.redirect(queues.first_socket + queue, 0).ok()
+}
+
+#[inline(always)]
+pub fn has_sockets(ifindex: u32) -> bool {
+    interfaces.get_ptr(ifindex).is_some()
+}
+
+#[inline(always)]
+pub fn set_arrival(session: u32, now: u64) {
+    if let Some(arrival) = value(arrivals.get_ptr_mut(session)) {
+        *arrival = now;
+    }
+}
+
+#[inline(always)]
+pub fn stand_in(session: u32) -> Option<&'static mut StandIn> {
+    value(stand_ins.get_ptr_mut(session))
+}
+
+#[inline(always)]
+pub fn alive_until(engine: u32) -> Option<u64> {
+    engines.get(engine).map(|pulse| pulse.alive_until_ns)
+}
+
+/// Returns only if there is no next program.
+#[inline(always)]
+pub fn run_next_program(ctx: &XdpContext) {
+    // SAFETY: nothing on our stack needs dropping.
+    unsafe { next_program.tail_call(ctx, 0) };
 }

@@ -3,6 +3,20 @@
 use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Frame;
 
+/// Hides what the compiler knows about a value, so that it keeps a bounds check
+/// which the verifier needs to see.
+#[inline(always)]
+pub fn opaque(value: usize) -> usize {
+    #[cfg(target_arch = "bpf")]
+    let value = {
+        let mut value = value;
+        // SAFETY: it changes nothing. An empty block would give the kernel a repeated line record.
+        unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+        value
+    };
+    value
+}
+
 pub struct Packet<'a>(pub &'a XdpContext);
 
 impl Packet<'_> {
@@ -16,7 +30,9 @@ impl Packet<'_> {
             ((&raw const (*md).data).read_volatile(), (&raw const (*md).data_end).read_volatile())
         };
         let start = data as usize + at;
-        (start + N <= end as usize).then_some(start as *mut [u8; N])
+        // For one byte the compiler would test `start < end`, from which the verifier learns nothing.
+        let past = if N == 1 { opaque(start + 1) } else { start + N };
+        (past <= end as usize).then_some(start as *mut [u8; N])
     }
 
     #[inline(always)]
@@ -53,13 +69,19 @@ macro_rules! load {
 impl Frame for Packet<'_> {
     #[inline(always)]
     fn size(&self) -> usize {
-        self.0.data_end() - self.0.data()
+        opaque(self.0.data_end() - self.0.data())
     }
 
     #[inline(always)]
     fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
         // SAFETY: `pointer` checked the bounds.
         self.pointer(at).map(|pointer| unsafe { *pointer })
+    }
+
+    #[inline(always)]
+    fn blur(&self, at: usize) -> usize {
+        let unknown = self.0.ingress_ifindex();
+        (opaque(at ^ unknown) ^ unknown) & 0xff
     }
 
     load!(u16_at, u16, "u16", u16::from_be);

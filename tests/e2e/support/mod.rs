@@ -74,3 +74,24 @@ pub fn assert_contains(text: &str, parts: &[&str]) {
         assert!(text.contains(part), "{part:?} is not in:\n{text}");
     }
 }
+
+pub fn unhex(text: &str) -> Vec<u8> {
+    vccv_user::wire::unhex(text).unwrap()
+}
+
+/// The address keys of a pseudowire.
+pub fn addresses(side: Side, v6: bool) -> String {
+    let address = if v6 { Side::ipv6 } else { Side::ipv4 };
+    format!("local_address = '{}'\nremote_address = '{}'\n", address(side), address(side.other()))
+}
+
+/// Runs `vccvctl`, whatever its exit status, and reads its JSON.
+pub fn json_of(daemon: &Vccvd, line: &str) -> serde_json::Value {
+    let output = daemon.ctl_command(line).arg("--json").output().unwrap();
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
+}
+
+/// What has come in at a tap, and comes in for a little longer.
+pub fn tapped(tap: &RawSocket) -> Vec<(Duration, Vec<u8>)> {
+    tap.collect(Duration::from_millis(150)).unwrap()
+}

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
-use vccv_common::classify::{Verdict, classify};
+use vccv_common::classify::{Tables, Verdict, classify};
 use vccv_common::counters::Reason;
 use vccv_user::config::Config;
 use vccv_user::dataplane::{OBJECT, Program};
+use vccv_user::engine::Shared;
 use vccv_user::proto::encap::ingress;
 use vccv_user::sim::HostTables;
 
@@ -24,6 +25,7 @@ pub struct Classifier {
     /// The checked-in object, and the one that `cargo xtask test` has just compiled.
     pub programs: Vec<Program>,
     tables: HostTables,
+    shared: Shared,
 }
 
 impl Classifier {
@@ -35,22 +37,43 @@ impl Classifier {
         let programs = objects
             .into_iter()
             .flatten()
-            .map(|object| Program::load(object, 64).unwrap())
+            .map(|object| Program::load(object, 64, Default::default()).unwrap())
             .collect();
-        let mut this = Self { programs, tables: HostTables::default() };
+        let shared = Shared::in_memory(64);
+        let mut this = Self { programs, tables: HostTables::new(shared), shared };
         for (number, session) in (0..).zip(&config.sessions) {
             let ifindex = if session.interface == "lo" { 1 } else { 2 };
-            let entry = session.encapsulation.to_match(ingress(ifindex, &session.vlans), number);
+            let entry =
+                session.encapsulation.to_match(ingress(ifindex, &session.vlans), number).unwrap();
             this.tables.insert(entry);
             this.programs.iter_mut().for_each(|program| program.set_match(entry, true).unwrap());
         }
-        for label in config.daemon.local_tunnel_labels.iter().map(|label| label.value()) {
+        for label in config.context.daemon.local_tunnel_labels.iter().map(|label| label.value()) {
             this.tables.tunnel_labels.insert(label);
             this.programs
                 .iter_mut()
                 .for_each(|program| program.set_tunnel_label(label, true).unwrap());
         }
+        this.programs.iter().for_each(|p| {
+            p.shared()
+                .settings
+                .features
+                .store(this.tables.features(), std::sync::atomic::Ordering::Relaxed)
+        });
         this
+    }
+
+    /// Blocks one session's traffic, and no other's.
+    pub fn block(&self, session: Option<u32>) {
+        for shared in self.programs.iter().map(Program::shared).chain([self.shared]) {
+            (0..64).for_each(|number| {
+                shared.slot(number).set_mode(if Some(number) == session {
+                    vccv_common::shared::MODE_BLOCK
+                } else {
+                    0
+                })
+            });
+        }
     }
 
     /// Also checks that all builds agree, that counters move, and that a passed frame is unchanged.

@@ -1,9 +1,10 @@
 //! IP headers: single-hop BFD on the link, and the IP form of VCCV messages.
 
-use super::{Frame, Tables, Verdict, verdict};
+use super::{Frame, Tables, Verdict, l2tp, verdict};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, PeerKey};
+use crate::shared::FEATURE_L2TP;
 use crate::tag::{Message, Tag};
 
 #[inline(always)]
@@ -15,8 +16,12 @@ pub(super) fn classify(
     tables: &impl Tables,
 ) -> Option<Verdict> {
     let ip = Header::parse(frame, at)?;
-    if ip.version != version || !ip.is_bfd(frame) {
+    if ip.version != version {
         return None;
+    }
+    if !ip.is_bfd(frame) {
+        let has_l2tp = tables.features() & FEATURE_L2TP != 0;
+        return if has_l2tp { l2tp::classify(frame, &ip, ingress, tables) } else { None };
     }
     let session = tables.ip_peer(&ip.peer_key(frame, ingress)?)?;
     Some(verdict(session, ip.bfd(frame, session)))
@@ -26,12 +31,12 @@ pub(super) fn classify(
 #[derive(Clone, Copy)]
 pub(super) struct Header {
     pub version: u8,
-    protocol: u8,
+    pub protocol: u8,
     ttl: u8,
     at: usize,
-    payload_at: usize,
+    pub payload_at: usize,
     /// Where the header says that the packet ends; padding may follow.
-    end: usize,
+    pub end: usize,
 }
 
 impl Header {
@@ -60,6 +65,34 @@ impl Header {
         self.protocol == PROTOCOL_UDP && frame.u16_at(self.payload_at + 2) == Some(PORT_BFD)
     }
 
+    /// Steps over the eight-byte IPv6 header that holds a router alert.
+    #[inline(always)]
+    pub fn past_hop_by_hop(self, frame: &impl Frame) -> Self {
+        if self.version != 6 || self.protocol != PROTOCOL_HOP_BY_HOP {
+            return self;
+        }
+        match frame.u16_at(self.payload_at).unwrap_or(u16::MAX).to_be_bytes() {
+            [protocol, 0] => Self { protocol, payload_at: self.payload_at + 8, ..self },
+            _ => self,
+        }
+    }
+
+    /// The CV types under which this packet could be sent.
+    #[inline(always)]
+    pub fn cv_types(&self, frame: &impl Frame) -> u8 {
+        let first = frame.u32_at(self.payload_at).unwrap_or(u32::MAX);
+        match (self.version, self.protocol, first >> 24) {
+            (_, PROTOCOL_UDP, _) if first as u16 == PORT_BFD => CV_BFD_UDP | CV_BFD_UDP_STATUS,
+            (_, PROTOCOL_UDP, _)
+                if first as u16 == PORT_LSP_PING || (first >> 16) as u16 == PORT_LSP_PING =>
+            {
+                CV_LSP_PING
+            }
+            (4, PROTOCOL_ICMP, 0 | 8) | (6, PROTOCOL_ICMPV6, 128 | 129) => CV_ICMP,
+            _ => 0,
+        }
+    }
+
     /// The destination is in 127/8, or in its IPv6-mapped form.
     #[inline(always)]
     pub fn is_to_loopback(&self, frame: &impl Frame) -> bool {
@@ -75,15 +108,18 @@ impl Header {
     }
 
     #[inline(always)]
-    fn peer_key(&self, frame: &impl Frame, ingress: Ingress) -> Option<PeerKey> {
-        let mapped = |[a, b, c, d]: [u8; 4]| [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 255, 255, a, b, c, d];
+    pub fn peer_key(&self, frame: &impl Frame, ingress: Ingress) -> Option<PeerKey> {
+        let word = |offset: usize| frame.u32_at(self.at + offset);
         let (remote_address, local_address) = if self.version == 4 {
-            (mapped(frame.bytes(self.at + 12)?), mapped(frame.bytes(self.at + 16)?))
+            ([0, 0, 0xffff, word(12)?], [0, 0, 0xffff, word(16)?])
         } else if self.is_to_mapped(frame) {
             // An IPv6 packet must not pass for an IPv4 peer's.
             return None;
         } else {
-            (frame.bytes(self.at + 8)?, frame.bytes(self.at + 24)?)
+            (
+                [word(8)?, word(12)?, word(16)?, word(20)?],
+                [word(24)?, word(28)?, word(32)?, word(36)?],
+            )
         };
         Some(PeerKey { ingress, local_address, remote_address })
     }

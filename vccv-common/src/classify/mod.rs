@@ -5,18 +5,27 @@
 //! read beyond the end gives `Pass` before that point, and a drop after it.
 
 mod ip;
+mod l2tp;
 mod mpls;
 mod vccv;
 
 use crate::codes::*;
 use crate::counters::Reason;
-use crate::maps::{Channel, Ingress, LabelKey, PeerKey};
+use crate::maps::{Channel, Ingress, L2tpKey, L2tpSession, LabelKey, PeerKey};
+use crate::shared::FEATURE_CHECK_MAC;
 use crate::tag::Tag;
 
 /// Bounds-checked access to a frame.
 pub trait Frame {
     fn size(&self) -> usize;
     fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]>;
+
+    /// Returns an offset below 256 unchanged. The XDP program hides its value from
+    /// the verifier, which then checks what follows once and not for every offset.
+    #[inline(always)]
+    fn blur(&self, at: usize) -> usize {
+        at
+    }
 
     #[inline(always)]
     fn u16_at(&self, at: usize) -> Option<u16> {
@@ -50,6 +59,12 @@ pub trait Tables {
     fn label(&self, key: &LabelKey) -> Option<Channel>;
     fn is_local_tunnel(&self, label: u32) -> bool;
     fn ip_peer(&self, key: &PeerKey) -> Option<u32>;
+    fn l2tp_session(&self, key: &L2tpKey) -> Option<&L2tpSession>;
+    /// `FEATURE_*` bits.
+    fn features(&self) -> u32;
+    fn is_any_blocked(&self) -> bool;
+    fn is_blocked(&self, session: u32) -> bool;
+    fn is_local_mac(&self, mac: &[u8; 6]) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +79,17 @@ pub enum Verdict {
 
 #[inline(always)]
 pub fn classify(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Verdict {
-    ethernet(frame, ifindex, tables).unwrap_or(Verdict::Pass)
+    match ethernet(frame, ifindex, tables) {
+        Some(verdict) if !is_for_another(frame, tables) => verdict,
+        _ => Verdict::Pass,
+    }
+}
+
+/// A promiscuous device also sees frames for other routers, whose labels are their own.
+#[inline(always)]
+fn is_for_another(frame: &impl Frame, tables: &impl Tables) -> bool {
+    tables.features() & FEATURE_CHECK_MAC != 0
+        && frame.bytes::<6>(0).is_some_and(|mac| mac[0] & 1 == 0 && !tables.is_local_mac(&mac))
 }
 
 /// Here and in the layers below, `None` means that the frame is not ours.
@@ -88,6 +113,7 @@ fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Ve
         ethertype = tag as u16;
         at += 4;
     }
+    let at = frame.blur(at);
     match ethertype {
         ETHERTYPE_MPLS => mpls::classify(frame, at, ingress, tables),
         ETHERTYPE_IPV4 => ip::classify(frame, at, 4, ingress, tables),

@@ -1,11 +1,11 @@
-//! Finds the pseudowire label, and tells VCCV from customer data beneath it.
+//! Finds the label of one of our sessions, and tells OAM from customer data beneath it.
 
 use super::ip::Header;
 use super::{Frame, Tables, Verdict, vccv, verdict};
 use crate::codes::*;
 use crate::counters::Reason;
-use crate::maps::{Channel, Ingress, LabelKey};
-use crate::tag::Tag;
+use crate::maps::*;
+use crate::shared::FEATURE_TP_LSP;
 
 #[derive(Clone, Copy)]
 struct Entry(u32);
@@ -34,12 +34,19 @@ pub(super) fn classify(
     ingress: Ingress,
     tables: &impl Tables,
 ) -> Option<Verdict> {
-    if !has_oam_mark(frame, at)? {
+    if tables.is_any_blocked() {
+        let section = tables.label(&LabelKey { ingress, label: LABEL_GAL });
+        if let Some(channel) = section.filter(|channel| tables.is_blocked(channel.session))
+            && Entry(frame.u32_at(at)?).label() != LABEL_GAL
+        {
+            return Some(verdict(channel.session, Err(Reason::Blocked)));
+        }
+    } else if !has_oam_mark(frame, at, tables)? {
         return None;
     }
     let mut alerted = false;
     let mut is_entropy = false;
-    for _ in 0..MAX_LABELS {
+    for depth in 0..MAX_LABELS {
         let entry = Entry(frame.u32_at(at)?);
         let label = entry.label();
         at += 4;
@@ -49,16 +56,23 @@ pub(super) fn classify(
             match label {
                 LABEL_IPV4_NULL | LABEL_IPV6_NULL | LABEL_ROUTER_ALERT => {}
                 LABEL_ENTROPY_INDICATOR => is_entropy = true,
-                _ => {
-                    if let Some(channel) = tables.label(&LabelKey { ingress, label }) {
-                        let result = pseudowire(frame, at, entry, alerted, channel)?;
-                        return Some(verdict(channel.session, result));
+                // Beneath a tunnel label, the GAL is that tunnel's OAM and not the section's.
+                LABEL_GAL if depth > 0 => return None,
+                _ => match tables.label(&LabelKey { ingress, label }) {
+                    Some(channel)
+                        if channel.path == PATH_TP_LSP && carries_more(frame, at, entry) =>
+                    {
+                        if tables.is_blocked(channel.session) {
+                            return Some(verdict(channel.session, Err(Reason::Blocked)));
+                        }
+                    }
+                    Some(channel) => {
+                        return end_of_path(frame, at, entry, alerted, channel, tables);
                     }
                     // Labels beneath another router's label are that router's.
-                    if !tables.is_local_tunnel(label) {
-                        return None;
-                    }
-                }
+                    None if !tables.is_local_tunnel(label) => return None,
+                    _ => {}
+                },
             }
             alerted = label == LABEL_ROUTER_ALERT;
         }
@@ -69,20 +83,84 @@ pub(super) fn classify(
     None
 }
 
-/// Whether any control channel type could apply. Nearly every customer frame
-/// fails this, and so passes without a single map lookup.
+/// Whether the label is followed by another that is not the GAL.
 #[inline(always)]
-fn has_oam_mark(frame: &impl Frame, mut at: usize) -> Option<bool> {
+fn carries_more(frame: &impl Frame, at: usize, entry: Entry) -> bool {
+    !entry.is_bottom() && frame.u32_at(at).is_some_and(|next| Entry(next).label() != LABEL_GAL)
+}
+
+/// Whether any kind of OAM could be in the frame. Nearly every customer frame
+/// fails this, and so passes without a single lookup.
+#[inline(always)]
+fn has_oam_mark(frame: &impl Frame, mut at: usize, tables: &impl Tables) -> Option<bool> {
     let mut marked = false;
     for _ in 0..MAX_LABELS {
         let entry = Entry(frame.u32_at(at)?);
         at += 4;
         marked |= entry.expires() | matches!(entry.label(), LABEL_ROUTER_ALERT | LABEL_GAL);
         if entry.is_bottom() {
-            return Some(marked || starts_ach(frame, at));
+            let has_lsps = || tables.features() & FEATURE_TP_LSP != 0;
+            return Some(marked || starts_ach(frame, at) || (has_lsps() && is_ip_bfd(frame, at)));
         }
     }
     None
+}
+
+/// BFD as RFC 5884 sends it on an LSP.
+#[inline(always)]
+fn is_ip_bfd(frame: &impl Frame, at: usize) -> bool {
+    Header::parse(frame, at)
+        .is_some_and(|ip| ip.is_to_loopback(frame) && ip.past_hop_by_hop(frame).is_bfd(frame))
+}
+
+/// `at` is just past the label of one of our sessions.
+#[inline(always)]
+fn end_of_path(
+    frame: &impl Frame,
+    at: usize,
+    entry: Entry,
+    alerted: bool,
+    channel: Channel,
+    tables: &impl Tables,
+) -> Option<Verdict> {
+    let at = frame.blur(at);
+    let start = match channel.path {
+        PATH_TP_LSP | PATH_TP_SECTION => transport(frame, at, entry, channel),
+        _ => pseudowire(frame, at, entry, alerted, channel),
+    };
+    let result = match start {
+        Some(Ok((at, has_ach))) => vccv::message(frame, at, has_ach, channel),
+        Some(Err(reason)) => Err(reason),
+        None if channel.path != PATH_VCCV && tables.is_blocked(channel.session) => {
+            Err(Reason::Blocked)
+        }
+        None => return None,
+    };
+    // Other protocols share an LSP's or a section's G-ACh, and no customer is behind it.
+    let is_shared = matches!(channel.path, PATH_TP_LSP | PATH_TP_SECTION);
+    match result {
+        Err(Reason::UnknownChannel | Reason::WrongCv) if is_shared => None,
+        result => Some(verdict(channel.session, result)),
+    }
+}
+
+/// Where an OAM message starts, and whether with an ACH. `None` is a customer's frame.
+type Start = Option<Result<(usize, bool), Reason>>;
+
+#[inline(always)]
+fn transport(frame: &impl Frame, mut at: usize, mut entry: Entry, channel: Channel) -> Start {
+    if channel.path == PATH_TP_LSP {
+        if entry.is_bottom() {
+            return is_ip_bfd(frame, at).then_some(Ok((at, false)));
+        }
+        entry = Entry(frame.u32_at(at)?);
+        at += 4;
+    }
+    Some(if entry.is_bottom() && starts_ach(frame, at) {
+        Ok((at, true))
+    } else {
+        Err(Reason::BadAch)
+    })
 }
 
 #[inline(always)]
@@ -90,7 +168,6 @@ fn starts_ach(frame: &impl Frame, at: usize) -> bool {
     frame.bytes(at).is_some_and(|[first]| first >> 4 == 1)
 }
 
-/// `at` is just past the pseudowire label. `None` is a customer's frame.
 #[inline(always)]
 fn pseudowire(
     frame: &impl Frame,
@@ -98,7 +175,7 @@ fn pseudowire(
     entry: Entry,
     alerted: bool,
     channel: Channel,
-) -> Option<Result<Tag, Reason>> {
+) -> Start {
     let mut gal = false;
     if !entry.is_bottom() {
         // A flow label, or the GAL in its place (RFC 7708 §4).
@@ -127,12 +204,16 @@ fn pseudowire(
     } else {
         return None;
     };
-    if cc != channel.cc {
-        return Some(Err(Reason::WrongCc));
-    }
     let has_ach = gal || control_word;
-    if has_ach && !starts_ach(frame, at) {
-        return Some(Err(Reason::BadAch));
-    }
-    Some(vccv::message(frame, at, has_ach, channel))
+    // Status messages have a stack of their own (RFC 6478 §5.4), and an MPLS-TP
+    // pseudowire may use the GAL or not (RFC 6428 §3.7).
+    let is_status = channel.static_status != 0 && frame.u16_at(at + 2) == Some(CHANNEL_STATUS);
+    let is_exempt = has_ach && (is_status || (channel.path != PATH_VCCV && !alerted));
+    Some(if cc != channel.cc && !is_exempt {
+        Err(Reason::WrongCc)
+    } else if has_ach && !starts_ach(frame, at) {
+        Err(Reason::BadAch)
+    } else {
+        Ok((at, has_ach))
+    })
 }

@@ -33,6 +33,7 @@ pub struct StateChange {
     pub local_diag: u8,
     pub remote_diag: u8,
     pub defects: Vec<Defect>,
+    pub in_service: bool,
     pub reason: String,
     /// On a timeout, the time since the last packet.
     #[serde(default, skip_serializing_if = "Option::is_none")]

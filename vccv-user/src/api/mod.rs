@@ -1,15 +1,20 @@
 //! The control socket's protocol: one line of JSON as the request, then lines of
 //! JSON in reply. `docs/control.md` is the reference.
 
+mod change;
 mod event;
+mod ping;
 mod session;
 mod stats;
 
+pub use change::{Advertisement, Changes, Restarted, Signal};
 pub use event::{Event, Notice, StateChange};
+pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
-pub use session::{Detail, Session, Sessions, Timers};
+pub use session::{Detail, Gaps, Mep, Pseudowire, Session, Sessions, Timers};
 pub use stats::{Engine, Interface, Lateness, Stats};
 
+use crate::proto::circuit::Circuit;
 use crate::wire::bfd::State;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
@@ -29,9 +34,30 @@ pub struct Filter {
 pub enum Request {
     Show(Filter),
     Stats,
-    Disable { name: String },
-    Enable { name: String },
+    Disable {
+        name: String,
+    },
+    Enable {
+        name: String,
+    },
     Watch,
+    Reload,
+    Restart,
+    /// `path` names the text in messages, and key files are relative to its folder.
+    Add {
+        text: String,
+        #[serde(default)]
+        path: std::path::PathBuf,
+    },
+    Remove {
+        name: String,
+    },
+    Ping(Ping),
+    Ac {
+        name: String,
+        state: Circuit,
+    },
+    Signal(Signal),
 }
 
 /// The reply to a request that failed.

@@ -3,8 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use crate::config::Kind;
+use crate::proto::circuit::Circuit;
 use crate::proto::defects::Defect;
+use crate::proto::ping::PingType;
 use crate::wire::bfd::State;
+use crate::wire::capability::Capabilities;
+use crate::wire::status::Status;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sessions {
@@ -21,7 +25,7 @@ pub struct Session {
     pub local_diag: u8,
     pub remote_diag: u8,
     pub defects: Vec<Defect>,
-    /// Why the session is not Up.
+    /// Why the session is not Up, or not in service.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     pub state_for_ms: u64,
@@ -35,6 +39,16 @@ pub struct Session {
     pub discarded_packets: u64,
     pub down_count: u32,
     pub offloaded: bool,
+    /// The XDP program would answer for a stopped daemon.
+    pub stand_in: bool,
+    /// BFD, the local circuit and the peer's status all agree that it can carry traffic.
+    pub in_service: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auth: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pseudowire: Option<Pseudowire>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mep: Option<Mep>,
     /// Only when one session is asked for by name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,
@@ -47,6 +61,49 @@ pub struct Detail {
     pub configured: Timers,
     pub received: Timers,
     pub last_discard: Option<String>,
+    /// `file` or `controller`.
+    pub owner: String,
+    pub gaps: Option<Gaps>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pseudowire {
+    /// `up` if the session is in service, otherwise `down`.
+    pub state: State,
+    pub cc: Option<String>,
+    pub cv: Option<String>,
+    pub pings: Vec<PingType>,
+    pub local_label: Option<u32>,
+    pub remote_label: Option<u32>,
+    pub control_word: Option<bool>,
+    pub circuit: Circuit,
+    /// The status bits of RFC 4446.
+    pub peer_status: Status,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advertised: Option<Capabilities>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub received: Option<Capabilities>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Mep {
+    pub role: String,
+    /// In independent mode, the state of the direction that leaves here.
+    pub source_state: Option<State>,
+    pub local_id: Option<String>,
+    pub remote_id: Option<String>,
+    /// The stranger's MEP-ID, from the present or latest mis-connectivity.
+    pub unexpected_id: Option<String>,
+    /// Customer frames are being dropped.
+    pub blocking: bool,
+}
+
+/// Between the peer's steady heartbeats.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Gaps {
+    pub min_us: u32,
+    pub mean_us: u32,
+    pub max_us: u32,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

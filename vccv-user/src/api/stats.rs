@@ -13,12 +13,15 @@ pub struct Stats {
     pub uptime_s: u64,
     pub sessions: usize,
     pub sessions_up: usize,
+    pub max_sessions: usize,
     pub down_count: u64,
     /// Frames that were not ours.
     pub passed_packets: u64,
     pub redirected_packets: u64,
     pub absorbed_packets: u64,
     pub tx_packets: u64,
+    /// Heartbeats that the XDP program sent for a stopped engine.
+    pub stand_in_packets: u64,
     /// By reason, from the XDP program, the sockets and the engines together.
     pub drops: BTreeMap<String, u64>,
     pub heartbeat_offload: bool,

@@ -1,26 +1,30 @@
-//! Rules that hold between sessions: each has its own name, and its own packets.
+//! Rules that hold between sessions: each has its own name, its own packets and
+//! its own discriminator.
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Daemon, Session};
-use crate::proto::encap::Encapsulation;
-use crate::wire::ip::Addresses;
-use crate::wire::mpls::Label;
+use vccv_common::maps::Ingress;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Claim {
-    Label(Label),
-    Peer(Addresses),
-}
+use super::{Daemon, Session};
+use crate::proto::bfd::Role;
+use crate::proto::encap::{Match, ingress};
+use crate::proto::monitor::source_discriminator;
 
 #[derive(Default)]
 pub struct Conflicts {
     names: HashSet<String>,
-    /// By interface and VLANs, to the claimant's name.
-    claims: HashMap<(String, Vec<u16>), HashMap<Claim, String>>,
+    /// A number for each interface, in place of its ifindex.
+    interfaces: HashMap<String, u32>,
+    /// To the claimant's name.
+    claims: HashMap<Match, String>,
+    discriminators: HashSet<u32>,
 }
 
 impl Conflicts {
+    pub fn len(&self) -> usize {
+        self.names.len()
+    }
+
     /// Records a session, or returns the key at fault and a message.
     pub fn admit(
         &mut self,
@@ -30,23 +34,41 @@ impl Conflicts {
         if !self.names.insert(session.name.clone()) {
             return Err(("name", "name is used by another session; give each its own".into()));
         }
-        let (key, claim) = match &session.encapsulation {
-            Encapsulation::Ip(addresses) => ("remote_address", Claim::Peer(*addresses)),
-            Encapsulation::Pseudowire(pw) => ("local_label", Claim::Label(pw.labels.local)),
-        };
-        if let Claim::Label(label) = claim
+        if let Some(label) = session.encapsulation.labels().and_then(|labels| labels.local)
             && daemon.local_tunnel_labels.contains(&label)
         {
             return Err((
-                key,
-                format!("{key} {label} is also in local_tunnel_labels; change one of them"),
+                "local_label",
+                format!("local_label {label} is also in local_tunnel_labels; change one of them"),
+            ));
+        }
+        let second = session
+            .discriminator
+            .filter(|_| session.plan.profile.role == Role::Sink)
+            .map(source_discriminator);
+        if let Some(taken) = session
+            .discriminator
+            .into_iter()
+            .chain(second)
+            .find(|&d| !self.discriminators.insert(d))
+        {
+            return Err((
+                "local_discriminator",
+                format!("local_discriminator: {taken} is used by another session; choose another"),
             ));
         }
         for interface in session.interfaces() {
-            let place = (interface.to_owned(), session.vlans.iter().map(|vlan| vlan.id).collect());
-            if let Some(other) =
-                self.claims.entry(place).or_default().insert(claim, session.name.clone())
-            {
+            let Some(entry) = session.encapsulation.to_match(self.ingress(interface, session), 0)
+            else {
+                continue;
+            };
+            if let Some(other) = self.claims.insert(entry.key(), session.name.clone()) {
+                let key = match entry {
+                    Match::Label(key, _) if key.label < 16 => "path",
+                    Match::Label(..) => "local_label",
+                    Match::Peer(..) => "remote_address",
+                    Match::L2tp(..) => "l2tpv3",
+                };
                 return Err((
                     key,
                     format!(
@@ -56,5 +78,10 @@ impl Conflicts {
             }
         }
         Ok(())
+    }
+
+    fn ingress(&mut self, interface: &str, session: &Session) -> Ingress {
+        let next = self.interfaces.len() as u32;
+        ingress(*self.interfaces.entry(interface.to_owned()).or_insert(next), &session.vlans)
     }
 }

@@ -2,15 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::time::Duration;
+
+use vccv_common::shared::MAX_ENGINES;
 
 use super::MAX_SESSIONS;
 use super::error::Problem;
 use super::fields::Fields;
-use super::values::{boolean, choice, integer, label, list, path};
+use super::values::{boolean, choice, duration_within, integer, label, list, path};
 use crate::wire::mpls::Label;
 
 pub const DEFAULT_SOCKET: &str = "/run/vccv/vccvd.sock";
-pub const MAX_THREADS: usize = 64;
+pub const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/vccv";
 pub const MAX_TUNNEL_LABELS: usize = 65_536;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,13 +38,16 @@ pub struct Daemon {
     pub busy_poll: bool,
     pub zero_copy: bool,
     pub max_sessions: Option<usize>,
+    pub restart_grace: Duration,
+    /// A pinned XDP program that gets the frames which are not ours.
+    pub next_program: Option<PathBuf>,
 }
 
 impl Default for Daemon {
     fn default() -> Self {
         Self {
             socket: DEFAULT_SOCKET.into(),
-            pin_dir: "/sys/fs/bpf/vccv".into(),
+            pin_dir: DEFAULT_PIN_DIR.into(),
             cpus: Vec::new(),
             xdp_mode: XdpMode::Auto,
             heartbeat_offload: true,
@@ -51,6 +57,8 @@ impl Default for Daemon {
             busy_poll: false,
             zero_copy: false,
             max_sessions: None,
+            restart_grace: Duration::from_secs(3),
+            next_program: None,
         }
     }
 }
@@ -67,9 +75,31 @@ const KEYS: &[&str] = &[
     "busy_poll",
     "zero_copy",
     "max_sessions",
+    "restart_grace",
+    "next_program",
 ];
 
 impl Daemon {
+    /// The first key that differs, among those that only a restart can apply.
+    pub fn needs_restart_for(&self, new: &Self) -> Option<&'static str> {
+        macro_rules! first_difference {
+            ($($key:ident),*) => { None$(.or((self.$key != new.$key).then_some(stringify!($key))))* };
+        }
+        first_difference!(
+            socket,
+            pin_dir,
+            cpus,
+            xdp_mode,
+            heartbeat_offload,
+            realtime_priority,
+            lock_memory,
+            busy_poll,
+            zero_copy,
+            max_sessions,
+            next_program
+        )
+    }
+
     pub(super) fn read(fields: &Fields<'_>) -> Result<Self, Problem> {
         fields.allow(&[KEYS])?;
         let default = Self::default();
@@ -79,7 +109,7 @@ impl Daemon {
         let daemon = Self {
             socket: fields.get("socket", path)?.unwrap_or(default.socket),
             pin_dir: fields.get("pin_dir", path)?.unwrap_or(default.pin_dir),
-            cpus: fields.get("cpus", list(MAX_THREADS, integer(0..=1023)))?.unwrap_or_default(),
+            cpus: fields.get("cpus", list(MAX_ENGINES, integer(0..=1023)))?.unwrap_or_default(),
             xdp_mode: fields.get("xdp_mode", choice(&modes))?.unwrap_or(default.xdp_mode),
             heartbeat_offload: fields
                 .get("heartbeat_offload", boolean)?
@@ -90,6 +120,10 @@ impl Daemon {
             busy_poll: fields.get("busy_poll", boolean)?.unwrap_or_default(),
             zero_copy: fields.get("zero_copy", boolean)?.unwrap_or_default(),
             max_sessions: fields.get("max_sessions", integer(1..=MAX_SESSIONS as u32))?,
+            restart_grace: fields
+                .get("restart_grace", duration_within("0s", "1h"))?
+                .unwrap_or(default.restart_grace),
+            next_program: fields.get("next_program", path)?,
         };
         if daemon.cpus.iter().collect::<BTreeSet<_>>().len() < daemon.cpus.len() {
             return Err(fields.problem("cpus", "cpus names a CPU twice; list each once"));

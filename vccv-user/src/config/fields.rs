@@ -53,13 +53,21 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// Refuses two keys that exclude each other.
-    pub fn not_both(&self, first: &str, second: &str) -> Result<(), Problem> {
-        if self.has(first) && self.has(second) {
-            return Err(self
-                .problem(second, format!("{first} and {second} exclude each other; remove one")));
+    /// The one of these keys that is present, if any.
+    pub fn one_of<'k>(&self, keys: &[&'k str]) -> Result<Option<&'k str>, Problem> {
+        let mut present = keys.iter().copied().filter(|key| self.has(key));
+        match (present.next(), present.next()) {
+            (Some(first), Some(second)) => Err(self
+                .problem(second, format!("{first} and {second} exclude each other; remove one"))),
+            (first, _) => Ok(first),
         }
-        Ok(())
+    }
+
+    /// Refuses each of these keys. The message goes after the key's name.
+    pub fn refuse(&self, keys: &[&str], message: &str) -> Result<(), Problem> {
+        keys.iter()
+            .find(|key| self.has(key))
+            .map_or(Ok(()), |key| Err(self.problem(key, format!("{key} {message}"))))
     }
 
     pub fn get<T>(&self, key: &str, convert: impl Convert<T>) -> Result<Option<T>, Problem> {

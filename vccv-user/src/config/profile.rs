@@ -1,37 +1,47 @@
 //! The keys that a `[profile.NAME]` and a session share. The session's win.
 
 use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
 
+use super::auth;
 use super::error::Problem;
 use super::fields::{Fields, suggest};
 use super::values::{integer, interval, string};
+use crate::proto::auth::Keys;
 use crate::proto::bfd::Timers;
 
-pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplier"];
+pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplier", "auth"];
 
 #[derive(Clone, Debug)]
 pub struct Profile {
     pub timers: Timers,
+    pub keys: Option<Arc<Keys>>,
 }
 
 pub type Profiles = HashMap<String, Profile>;
 
-const DEFAULT: Profile = Profile { timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 } };
+const DEFAULT: Profile =
+    Profile { timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 }, keys: None };
 
-pub(super) fn read_all(root: &Fields<'_>) -> Result<Profiles, Problem> {
+pub(super) fn read_all(root: &Fields<'_>, dir: &Path) -> Result<Profiles, Problem> {
     let mut profiles = Profiles::new();
     let Some(all) = root.table("profile")? else { return Ok(profiles) };
     for name in all.keys() {
         if let Some(fields) = all.table(name)? {
             fields.allow(&[KEYS])?;
-            profiles.insert(name.to_owned(), DEFAULT.overlaid(&fields)?);
+            profiles.insert(name.to_owned(), DEFAULT.overlaid(&fields, dir)?);
         }
     }
     Ok(profiles)
 }
 
-pub(super) fn for_session(fields: &Fields<'_>, profiles: &Profiles) -> Result<Profile, Problem> {
-    let Some(name) = fields.get("profile", string)? else { return DEFAULT.overlaid(fields) };
+pub(super) fn for_session(
+    fields: &Fields<'_>,
+    profiles: &Profiles,
+    dir: &Path,
+) -> Result<Profile, Problem> {
+    let Some(name) = fields.get("profile", string)? else { return DEFAULT.overlaid(fields, dir) };
     let unknown = || {
         let remedy = suggest(&name, profiles.keys().map(String::as_str));
         fields.problem(
@@ -39,11 +49,11 @@ pub(super) fn for_session(fields: &Fields<'_>, profiles: &Profiles) -> Result<Pr
             format!("profile: there is no [profile.{}]; {remedy}", name.escape_debug()),
         )
     };
-    profiles.get(&name).ok_or_else(unknown)?.overlaid(fields)
+    profiles.get(&name).ok_or_else(unknown)?.overlaid(fields, dir)
 }
 
 impl Profile {
-    fn overlaid(&self, fields: &Fields<'_>) -> Result<Self, Problem> {
+    fn overlaid(&self, fields: &Fields<'_>, dir: &Path) -> Result<Self, Problem> {
         let both = fields.get("interval", interval)?;
         let timers = Timers {
             tx: fields.get("tx_interval", interval)?.or(both).unwrap_or(self.timers.tx),
@@ -52,6 +62,9 @@ impl Profile {
                 .get("multiplier", integer(1..=255))?
                 .unwrap_or(self.timers.multiplier),
         };
-        Ok(Self { timers })
+        let keys = fields
+            .table("auth")?
+            .map_or_else(|| Ok(self.keys.clone()), |table| auth::read(&table, dir))?;
+        Ok(Self { timers, keys })
     }
 }

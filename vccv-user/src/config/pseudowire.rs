@@ -1,88 +1,266 @@
 //! The `[[pseudowire]]` table.
 
-use vccv_common::codes::MAX_LABELS;
+use std::time::Duration;
+
+use vccv_common::codes::*;
+use vccv_common::maps::PATH_TP_PSEUDOWIRE;
 
 use super::error::Problem;
 use super::fields::Fields;
 use super::session::addresses;
-use super::values::{address, boolean, coded, integer, label, list, tunnel_label};
-use crate::proto::encap::{Labels, Pseudowire};
+use super::values::*;
+use super::{Negotiation, Service, Session, Signalled, fec, l2tp, mep};
+use crate::proto::bfd::Role;
+use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
+use crate::proto::ping::PingType;
+use crate::proto::selection::Carrier;
+use crate::proto::static_status::DEFAULT_REFRESH;
 use crate::proto::vccv::{CcType, CvType};
+use crate::wire::capability::Capabilities;
+use crate::wire::ip::Addresses;
 
+pub const LABEL_KEYS: &[&str] =
+    &["local_label", "remote_label", "tunnel_labels", "flow_label", "control_word"];
 pub const KEYS: &[&str] = &[
     "also_receive_on",
-    "tunnel_labels",
-    "local_label",
-    "remote_label",
-    "flow_label",
-    "control_word",
+    "l2tpv3",
     "cc",
     "cv",
+    "advertised",
+    "received",
     "local_address",
     "remote_address",
-    "pw_id",
+    "ping",
+    "ping_interval",
+    "ping_limit",
+    "attachment_circuit",
+    "static_status",
+    "status_refresh",
+    "local_id",
+    "remote_id",
+    "block_on_misconnectivity",
 ];
 
-pub(super) fn read(fields: &Fields<'_>) -> Result<Pseudowire, Problem> {
-    let labels = Labels {
-        local: fields.require("local_label", "1001", label)?,
-        remote: fields.require("remote_label", "2001", label)?,
+/// Fills in the session's encapsulation, plan and service.
+pub(super) fn read(fields: &Fields<'_>, session: &mut Session) -> Result<(), Problem> {
+    let (local_address, remote_address) =
+        (fields.get("local_address", address)?, fields.get("remote_address", address)?);
+    let both = if local_address.is_some() && remote_address.is_some() {
+        Some(addresses(fields)?)
+    } else {
+        None
+    };
+    let mut channel = ControlChannel { local_address, ..ControlChannel::bare(transport(fields)?) };
+    let mut service = Service {
+        remote_address,
+        fec: fec::read(fields, both)?.filter(|_| channel.labels().is_some()),
+        attachment_circuit: fields.get("attachment_circuit", interface)?,
+        status_refresh: status_refresh(fields, &channel)?,
+        ping_interval: fields.get("ping_interval", duration_within("100ms", "1day"))?,
+        ping_limit: fields.get("ping_limit", integer(1..=1_000_000))?,
+        negotiation: negotiation(fields, channel.carrier())?,
+    };
+    channel.static_status = service.status_refresh.is_some();
+    if service.negotiation.is_none() {
+        fields.refuse(
+            &["received", "local_id", "remote_id"],
+            "goes with advertised; add that, or remove this",
+        )?;
+        fixed_types(fields, &mut channel)?;
+        channel.pings = pings(fields, &channel, &service, both)?;
+    }
+    if service.ping_interval.is_some() && service.negotiation.is_none() && channel.pings == 0 {
+        return Err(fields.problem(
+            "ping_interval",
+            "ping_interval needs a type of ping; add ping = [\"icmp\"]",
+        ));
+    }
+    check_depth(fields, &channel)?;
+    session.plan.profile.role = if channel.cv.is_some() { Role::Peer } else { Role::Off };
+    session.plan.carries_status = channel.cv.is_some_and(CvType::carries_status);
+    session.encapsulation = Encapsulation::Channel(channel);
+    let capabilities = service.negotiation.as_ref().map(|n| (n.advertised, n.received));
+    session.service =
+        (service != Service::default()).then(|| Box::new(std::mem::take(&mut service)));
+    if let Some((advertised, received)) = capabilities {
+        session
+            .check_advertised(advertised)
+            .map_err(|message| fields.problem("advertised", format!("advertised: {message}")))?;
+        if let Some(received) = received {
+            (session.encapsulation, session.plan, _) =
+                session.negotiated(&Signalled { advertised, received, ..Signalled::default() });
+        }
+    }
+    Ok(())
+}
+
+fn transport(fields: &Fields<'_>) -> Result<Transport, Problem> {
+    let Some(table) = fields.table("l2tpv3")? else {
+        // An outside signalling daemon may supply the remote label.
+        let is_learned = fields.has("advertised") && !fields.has("received");
+        return labels(fields, true, !is_learned).map(Transport::Mpls);
+    };
+    fields.refuse(LABEL_KEYS, "is for MPLS; remove it, or remove l2tpv3")?;
+    Ok(Transport::L2tp(Box::new(l2tp::read(&table, addresses(fields)?)?)))
+}
+
+pub(super) fn labels(
+    fields: &Fields<'_>,
+    needs_local: bool,
+    needs_remote: bool,
+) -> Result<Labels, Problem> {
+    let read = |key: &str, needed: bool| {
+        if needed { fields.require(key, "1001", label).map(Some) } else { fields.get(key, label) }
+    };
+    Ok(Labels {
+        local: read("local_label", needs_local)?,
+        remote: read("remote_label", needs_remote)?,
         tunnel: fields
             .get("tunnel_labels", list(MAX_LABELS - 1, tunnel_label))?
             .unwrap_or_default(),
         flow: fields.get("flow_label", label)?,
-    };
-    let control_word = fields.get("control_word", boolean)?.unwrap_or(true);
-    let (cc, cv) = types(fields, control_word)?;
-    let local_address = fields.get("local_address", address)?;
-    if local_address.is_none() && !cv.is_raw() {
-        let message = format!(
-            "cv = {:?} needs a source address (RFC 5885 §3.2); add a line such as local_address = \"192.0.2.1\"",
-            cv.name()
-        );
-        return Err(fields.problem("cv", message));
-    }
-    if fields.get("remote_address", address)?.is_some() && local_address.is_some() {
-        addresses(fields)?;
-    }
-    fields.get::<u32>("pw_id", integer(1..=u32::MAX))?;
-    let pseudowire = Pseudowire { labels, control_word, cc, cv, local_address };
-    let depth = pseudowire.stack().len();
-    if depth > MAX_LABELS {
-        let message = format!(
-            "tunnel_labels makes a stack of {depth} labels; at most {MAX_LABELS} fit, so remove some"
-        );
-        return Err(fields.problem("tunnel_labels", message));
-    }
-    Ok(pseudowire)
+        control_word: fields.get("control_word", boolean)?.unwrap_or(true),
+    })
 }
 
-fn types(fields: &Fields<'_>, control_word: bool) -> Result<(CcType, CvType), Problem> {
+/// The far end reads no deeper a stack than we do.
+pub(super) fn check_depth(fields: &Fields<'_>, channel: &ControlChannel) -> Result<(), Problem> {
+    let Some(labels) = channel.labels() else { return Ok(()) };
+    let has_gal = channel.cc == Some(CcType::Gal)
+        || (!labels.control_word && (channel.cc.is_none() || channel.static_status));
+    let has_alert = channel.cc.is_none_or(|cc| cc == CcType::RouterAlert);
+    let depth = labels.tunnel.len()
+        + 1
+        + usize::from(has_alert)
+        + usize::from(has_gal || labels.flow.is_some());
+    if depth > MAX_LABELS {
+        return Err(fields.problem("tunnel_labels", format!("tunnel_labels makes a stack of {depth} labels; at most {MAX_LABELS} fit, so remove some")));
+    }
+    Ok(())
+}
+
+fn fixed_types(fields: &Fields<'_>, channel: &mut ControlChannel) -> Result<(), Problem> {
+    let control_word = channel.labels().is_none_or(|labels| labels.control_word);
     let cc_types = CcType::ALL.map(|cc| (cc.name(), (cc as u8).trailing_zeros() as u8 + 1, cc));
-    let cv_types = CvType::ALL.map(|cv| (cv.name(), cv as u8, cv));
+    let mut cv_types: Vec<(&str, u8, Option<CvType>)> =
+        CvType::ALL.map(|cv| (cv.name(), cv as u8, Some(cv))).into();
+    cv_types.push(("none", 0, None));
     let default = if control_word {
         (CcType::Ach, CvType::BfdAch)
     } else {
         (CcType::RouterAlert, CvType::BfdUdp)
     };
     let cc = fields.get("cc", coded(&cc_types))?.unwrap_or(default.0);
-    let cv = fields.get("cv", coded(&cv_types))?.unwrap_or(default.1);
-    if !cc.suits(control_word) {
-        let message = if control_word {
-            "cc = \"gal\" is for pseudowires without a control word (RFC 7708 §3); use \"ach\", or set control_word = false"
-        } else {
-            "cc = \"ach\" needs a control word (RFC 5085 §5.1.1); use \"router-alert\", \"ttl\" or \"gal\""
+    let cv = fields.get("cv", coded(&cv_types))?.unwrap_or(Some(default.1));
+    let refuse_cc =
+        |message: &str| Err(fields.problem("cc", format!("cc = {:?} {message}", cc.name())));
+    match channel.carrier() {
+        Carrier::L2tp if cc != CcType::Ach => {
+            return refuse_cc("is for MPLS; L2TPv3 has only \"ach\" (RFC 5085 §6.1)");
+        }
+        _ if cc.suits(control_word) => {}
+        _ if control_word => {
+            return refuse_cc(
+                "is for pseudowires without a control word (RFC 7708 §3); use \"ach\", or set control_word = false",
+            );
+        }
+        _ => {
+            return refuse_cc(
+                "needs a control word (RFC 5085 §5.1.1); use \"router-alert\", \"ttl\" or \"gal\"",
+            );
+        }
+    }
+    (channel.cc, channel.cv) = (Some(cc), cv);
+    let Some(cv) = cv else { return Ok(()) };
+    let message = if cv.is_raw() && !cc.has_ach(control_word) {
+        let instead = if cv.carries_status() { CvType::BfdUdpStatus } else { CvType::BfdUdp };
+        format!("needs a control word (RFC 5885 §3.3); use {:?}", instead.name())
+    } else if !cv.is_raw() && channel.local_address.is_none() {
+        "needs a source address (RFC 5885 §3.2); add a line such as local_address = \"192.0.2.1\""
+            .into()
+    } else if cv.carries_status() && channel.static_status {
+        "carries status itself (RFC 6478 §4); remove static_status".into()
+    } else {
+        return Ok(());
+    };
+    Err(fields.problem("cv", format!("cv = {:?} {message}", cv.name())))
+}
+
+fn ping_bits(fields: &Fields<'_>) -> Result<u8, Problem> {
+    let types = fields
+        .get("ping", list(2, choice(&PingType::ALL.map(|kind| (kind.name(), kind as u8)))))?;
+    Ok(types.into_iter().flatten().fold(0, |bits, bit| bits | bit))
+}
+
+fn pings(
+    fields: &Fields<'_>,
+    channel: &ControlChannel,
+    service: &Service,
+    both: Option<Addresses>,
+) -> Result<u8, Problem> {
+    let bits = ping_bits(fields)?;
+    let message = if bits != 0 && both.is_none() {
+        "ping needs the addresses of both PEs; add local_address and remote_address"
+    } else if bits & CV_LSP_PING != 0 && channel.labels().is_none() {
+        "ping: L2TPv3 has no LSP ping (RFC 5085 §6.2); use [\"icmp\"]"
+    } else if bits & CV_LSP_PING != 0 && service.fec.is_none() {
+        "ping: LSP ping needs the pseudowire's FEC; add pw_id, fec129 or l2vpn"
+    } else {
+        return Ok(bits);
+    };
+    Err(fields.problem("ping", message))
+}
+
+fn status_refresh(fields: &Fields<'_>, channel: &ControlChannel) -> Result<Option<u16>, Problem> {
+    if fields.get("static_status", boolean)? != Some(true) {
+        return fields
+            .refuse(&["status_refresh"], "goes with static_status = true; add that, or remove this")
+            .map(|()| None);
+    }
+    if channel.labels().is_none() {
+        return Err(fields
+            .problem("static_status", "static_status is for MPLS; use cv = \"bfd-ach-status\""));
+    }
+    let refresh: Option<Duration> =
+        fields.get("status_refresh", duration_within("1s", "65535s"))?;
+    Ok(Some(refresh.map_or(DEFAULT_REFRESH, |refresh| refresh.as_secs() as u16)))
+}
+
+fn negotiation(fields: &Fields<'_>, carrier: Carrier) -> Result<Option<Negotiation>, Problem> {
+    let Some(advertised) = capabilities(fields, "advertised", carrier)? else { return Ok(None) };
+    fields.refuse(
+        &["cc", "cv", "ping"],
+        "is chosen from the capabilities; remove it, or remove advertised",
+    )?;
+    let ids = if fields.has("local_id") || fields.has("remote_id") {
+        Some(mep::identifiers(fields, PATH_TP_PSEUDOWIRE, true, true)?)
+    } else {
+        None
+    };
+    Ok(Some(Negotiation { advertised, received: capabilities(fields, "received", carrier)?, ids }))
+}
+
+/// A table of masks, or the bytes of the LDP parameter or the L2TPv3 AVP in hex.
+fn capabilities(
+    fields: &Fields<'_>,
+    key: &str,
+    carrier: Carrier,
+) -> Result<Option<Capabilities>, Problem> {
+    if let Ok(Some(table)) = fields.table(key) {
+        table.allow(&[&["cc", "cv", "extended_cv"]])?;
+        let mask = |key: &str| table.require(key, "0x01", integer(0..=255));
+        return Ok(Some(Capabilities {
+            cc: mask("cc")?,
+            cv: mask("cv")?,
+            extended_cv: table.get("extended_cv", integer(0..=255))?.unwrap_or(0),
+        }));
+    }
+    fields.get(key, |value: &toml::de::DeValue<'_>| {
+        let remedy = |message: &str| {
+            format!("{message}; write it like {{ cc = 0x01, cv = 0x10 }} or \"0c040110\"")
         };
-        return Err(fields.problem("cc", message));
-    }
-    if cv.is_raw() && !cc.has_ach(control_word) {
-        let instead = if cv == CvType::BfdAch { CvType::BfdUdp } else { CvType::BfdUdpStatus };
-        let message = format!(
-            "cv = {:?} needs a control word (RFC 5885 §3.3); use {:?}",
-            cv.name(),
-            instead.name()
-        );
-        return Err(fields.problem("cv", message));
-    }
-    Ok((cc, cv))
+        carrier
+            .parse_capabilities(&hex_bytes(value).map_err(|_| remedy("neither masks nor bytes"))?)
+            .map_err(remedy)
+    })
 }

@@ -1,17 +1,18 @@
 //! What every kind of session has, and the `[[ip_peer]]` table.
 
 use std::net::IpAddr;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use vccv_common::codes::MAX_VLANS;
 
 use super::error::Problem;
 use super::fields::Fields;
-use super::profile::{self, Profiles};
-use super::pseudowire;
-use super::values::{address, choice, integer, interface, list, mac, name};
-use crate::proto::bfd::Timers;
-use crate::proto::encap::Encapsulation;
+use super::values::{address, boolean, choice, integer, interface, list, mac, name};
+use super::{Context, Service, fec, mep, profile, pseudowire};
+use crate::proto::bfd::{Profile, Role};
+use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
+use crate::proto::monitor::Plan;
 use crate::wire::ethernet::{Mac, Vlan};
 use crate::wire::ip::Addresses;
 
@@ -20,17 +21,18 @@ use crate::wire::ip::Addresses;
 pub enum Kind {
     Pseudowire,
     IpPeer,
+    Mep,
 }
 
 impl Kind {
-    pub const ALL: [Self; 2] = [Self::Pseudowire, Self::IpPeer];
+    pub const ALL: [Self; 3] = [Self::Pseudowire, Self::IpPeer, Self::Mep];
 
     pub fn name(self) -> &'static str {
-        ["pseudowire", "ip-peer"][self as usize]
+        ["pseudowire", "ip-peer", "mep"][self as usize]
     }
 
     pub(super) fn table(self) -> &'static str {
-        ["pseudowire", "ip_peer"][self as usize]
+        ["pseudowire", "ip_peer", "mep"][self as usize]
     }
 }
 
@@ -50,8 +52,10 @@ pub struct Session {
     pub also_receive_on: Vec<String>,
     pub next_hop: NextHop,
     pub vlans: Vec<Vlan>,
-    pub timers: Timers,
+    pub plan: Plan,
     pub encapsulation: Encapsulation,
+    pub discriminator: Option<u32>,
+    pub service: Option<Box<Service>>,
 }
 
 const KEYS: &[&str] =
@@ -62,35 +66,57 @@ impl Session {
     pub(super) fn read(
         kind: Kind,
         fields: &Fields<'_>,
-        profiles: &Profiles,
+        context: &Context,
+        dir: &Path,
     ) -> Result<Self, Problem> {
-        let own_keys = match kind {
-            Kind::Pseudowire => pseudowire::KEYS,
-            Kind::IpPeer => IP_PEER_KEYS,
+        let [a, b, c]: [&[&str]; 3] = match kind {
+            Kind::Pseudowire => [pseudowire::KEYS, pseudowire::LABEL_KEYS, fec::KEYS],
+            Kind::IpPeer => [IP_PEER_KEYS, &[], &[]],
+            Kind::Mep => [mep::KEYS, pseudowire::LABEL_KEYS, &[]],
         };
-        fields.allow(&[KEYS, profile::KEYS, own_keys])?;
-        let name = fields.require("name", "\"acme-1\"", name)?;
-        let main_interface = fields.require("interface", "\"eth0\"", interface)?;
-        let profile = profile::for_session(fields, profiles)?;
-        let encapsulation = match kind {
-            Kind::Pseudowire => Encapsulation::Pseudowire(pseudowire::read(fields)?),
-            Kind::IpPeer => Encapsulation::Ip(addresses(fields)?),
-        };
-        let mut also_receive_on =
-            fields.get("also_receive_on", list(8, interface))?.unwrap_or_default();
-        also_receive_on.retain(|other| *other != main_interface);
-        also_receive_on.sort();
-        also_receive_on.dedup();
-        Ok(Self {
-            name,
+        fields.allow(&[KEYS, profile::KEYS, a, b, c])?;
+        let profile = profile::for_session(fields, &context.profiles, dir)?;
+        let blocks = fields.get("block_on_misconnectivity", boolean)?.unwrap_or(true);
+        let mut session = Self {
+            name: fields.require("name", "\"acme-1\"", name)?,
             kind,
-            interface: main_interface,
-            also_receive_on,
-            next_hop: next_hop(fields, &encapsulation)?,
+            interface: fields.require("interface", "\"eth0\"", interface)?,
+            also_receive_on: fields.get("also_receive_on", list(8, interface))?.unwrap_or_default(),
+            next_hop: NextHop::Mac(Mac::default()),
             vlans: vlans(fields)?,
-            timers: profile.timers,
-            encapsulation,
-        })
+            plan: Plan {
+                profile: Profile::default(),
+                timers: profile.timers,
+                keys: profile.keys,
+                carries_status: false,
+                mep: None,
+                blocks,
+            },
+            encapsulation: Encapsulation::Channel(ControlChannel::bare(Transport::Mpls(
+                Labels::default(),
+            ))),
+            discriminator: None,
+            service: None,
+        };
+        session.also_receive_on.retain(|other| *other != session.interface);
+        session.also_receive_on.sort();
+        session.also_receive_on.dedup();
+        match kind {
+            Kind::Pseudowire => pseudowire::read(fields, &mut session)?,
+            Kind::IpPeer => session.encapsulation = Encapsulation::Ip(addresses(fields)?),
+            Kind::Mep => mep::read(fields, &mut session)?,
+        }
+        match next_hop(fields)? {
+            Some(next_hop) => session.next_hop = next_hop,
+            None if session.plan.profile.role == Role::Tail => {}
+            None => {
+                return Err(fields.problem(
+                    "next_hop",
+                    "next_hop is missing; add next_hop = \"192.0.2.2\", or next_hop_mac",
+                ));
+            }
+        }
+        Ok(session)
     }
 
     /// Every interface that the session receives on. It sends on the first.
@@ -111,17 +137,12 @@ pub(super) fn addresses(fields: &Fields<'_>) -> Result<Addresses, Problem> {
     })
 }
 
-fn next_hop(fields: &Fields<'_>, encapsulation: &Encapsulation) -> Result<NextHop, Problem> {
-    fields.not_both("next_hop", "next_hop_mac")?;
-    match (fields.get("next_hop_mac", mac)?, encapsulation) {
-        (Some(mac), _) => Ok(NextHop::Mac(mac)),
-        (None, Encapsulation::Ip(addresses)) if !fields.has("next_hop") => {
-            Ok(NextHop::Address(addresses.destination()))
-        }
-        (None, _) => fields
-            .require("next_hop", "\"192.0.2.2\", or next_hop_mac", address)
-            .map(NextHop::Address),
-    }
+/// The far PE is the next hop, unless another is given.
+fn next_hop(fields: &Fields<'_>) -> Result<Option<NextHop>, Problem> {
+    Ok(match fields.one_of(&["next_hop", "next_hop_mac"])? {
+        Some(key @ "next_hop_mac") => fields.get(key, mac)?.map(NextHop::Mac),
+        key => fields.get(key.unwrap_or("remote_address"), address)?.map(NextHop::Address),
+    })
 }
 
 fn vlans(fields: &Fields<'_>) -> Result<Vec<Vlan>, Problem> {

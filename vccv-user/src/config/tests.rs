@@ -1,5 +1,4 @@
 use super::*;
-use crate::proto::encap::Encapsulation;
 use crate::proto::vccv::{CcType, CvType};
 
 /// Six lines.
@@ -26,10 +25,9 @@ fn refused(extra: &str, line: usize, words: &str) {
 }
 
 fn types(extra: &str) -> Result<(CcType, CvType), String> {
-    match with(&format!("local_address = \"192.0.2.1\"\n{extra}"))?.encapsulation {
-        Encapsulation::Pseudowire(pw) => Ok((pw.cc, pw.cv)),
-        other => panic!("{other:?}"),
-    }
+    let session = with(&format!("local_address = \"192.0.2.1\"\n{extra}"))?;
+    let channel = session.encapsulation.channel().unwrap();
+    Ok((channel.cc.unwrap(), channel.cv.unwrap()))
 }
 
 #[test]
@@ -87,14 +85,14 @@ fn a_session_overrides_its_profile() {
     let session = with(
         "profile = \"p\"\nrx_interval = \"3.3ms\"\n[profile.p]\ninterval = \"1s\"\nmultiplier = 5",
     );
-    let timers = session.unwrap().timers;
+    let timers = session.unwrap().plan.timers;
     assert_eq!((timers.tx, timers.rx, timers.multiplier), (1_000_000, 3300, 5));
 }
 
 #[test]
 fn intervals_may_be_typed_in_many_ways() {
     for text in ["10ms", "10 ms", "10MS", " 10 Ms ", "0.01s", "10000us", "10000µs", "10 msec"] {
-        assert_eq!(with(&format!("interval = {text:?}")).unwrap().timers.tx, 10_000, "{text}");
+        assert_eq!(with(&format!("interval = {text:?}")).unwrap().plan.timers.tx, 10_000, "{text}");
     }
 }
 
@@ -117,4 +115,72 @@ fn sessions_are_found_in_any_toml_layout() {
     assert_eq!(parse(inline).unwrap().sessions, parse(PW).unwrap().sessions);
     let decoy = format!("[daemon]\npin_dir = '''\n[[pseudowire]]\n'''\n{PW}");
     assert_eq!(parse(&decoy).unwrap().sessions.len(), 1);
+}
+
+#[test]
+fn an_unusable_key_is_an_error_that_does_not_quote_it() {
+    for auth in [
+        "type = 'keyed-md5', key_id = 1, key = 'hunter2-hunter2-17'",
+        "type = 'keyed-md5', key_id = 1, key = ''",
+        "type = 'keyed-md5', key_id = 1",
+        "type = 'keyed-md5', key_id = 1, key_hex = 'hunter2'",
+        "type = 'keyed-md5', key_id = 1, key = hunter2",
+        "type = 'keyed-md5', key_id = 1, key_file = 'absent'",
+        "type = 'keyed-md5', key_id = 1, key = 'hunter2', accept = [{ key_id = 1, key = 'hunter2' }]",
+        "type = 'none', key = 'hunter2'",
+        "key_id = 1, key = 'hunter2'",
+    ] {
+        let error = with(&format!("auth = {{ {auth} }}")).unwrap_err();
+        assert!(error.starts_with("f.toml:7: ") && !error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn a_key_reads_alike_as_text_as_hex_and_from_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "a\0b\r\n").unwrap();
+    let keys = |key: &str| {
+        with(&format!("auth = {{ type = 'simple', key_id = 1, {key} }}"))
+            .unwrap()
+            .plan
+            .keys
+            .unwrap()
+    };
+    assert_eq!(keys("key_hex = '61:00:62'"), keys(r#"key = "a\u0000b""#));
+    assert_eq!(keys("key_hex = '610062'"), keys(&format!("key_file = {:?}", file.path())));
+}
+
+#[test]
+fn capabilities_as_masks_or_bytes_choose_the_types() {
+    let chosen = Ok((CcType::RouterAlert, CvType::BfdAch));
+    assert_eq!(
+        types("advertised = { cc = 7, cv = 0x14 }\nreceived = { cc = 6, cv = 0x3c }"),
+        chosen
+    );
+    assert_eq!(types("advertised = '0c 04 07 14'\nreceived = '010405dc0c04063c'"), chosen);
+    refused("advertised = '0c00'", 7, "length below 2");
+    refused("advertised = { cc = 1, cv = 4 }", 7, "local_address");
+    refused("advertised = { cc = 1, cv = 0x10 }\ncc = 1", 8, "remove it");
+}
+
+#[test]
+fn features_that_do_not_go_together_are_refused() {
+    let both = "local_address = '192.0.2.1'\nremote_address = '192.0.2.2'\n";
+    refused("ping = ['icmp']", 7, "remote_address");
+    refused(&format!("{both}ping = ['lsp']"), 9, "pw_id");
+    refused("ping_interval = '1s'", 7, "add ping");
+    refused("static_status = true\ncv = 0x20", 8, "RFC 6478");
+    refused(
+        &format!("{both}l2tpv3 = {{ local_session_id = 1, remote_session_id = 1 }}"),
+        5,
+        "is for MPLS",
+    );
+    let mep = "[[mep]]\nname = 'm'\ninterface = 'e'\nnext_hop = '192.0.2.2'\n";
+    refused(&format!("{mep}path = 'section'\nlocal_label = 99"), 12, "only the GAL");
+    refused(&format!("{mep}path = 'section'\nmode = 'cc-cv'"), 7, "if_num = 1");
+    refused(
+        &format!("{mep}path = 'section'\nlocal_id = {{ node_id = 1, lsp = 1 }}"),
+        12,
+        "unknown key \"lsp\"",
+    );
 }

@@ -112,6 +112,22 @@ pub fn duration(value: &DeValue<'_>) -> Result<Duration, String> {
     })
 }
 
+pub fn duration_within(least: &'static str, most: &'static str) -> impl Convert<Duration> {
+    move |value: &DeValue<'_>| {
+        let [low, high] =
+            [least, most].map(|text| humantime::parse_duration(text).unwrap_or_default());
+        Some(duration(value)?)
+            .filter(|span| (low..=high).contains(span))
+            .ok_or_else(|| format!("out of range; use {least:?} to {most:?}"))
+    }
+}
+
+/// Never quotes the value, which could be a key.
+pub fn hex_bytes(value: &DeValue<'_>) -> Result<Vec<u8>, String> {
+    crate::wire::unhex(&string(value)?)
+        .ok_or_else(|| "write pairs of hex digits, like \"0a0b0c0d\"".into())
+}
+
 /// A BFD interval, in microseconds.
 pub fn interval(value: &DeValue<'_>) -> Result<u32, String> {
     let micros = u32::try_from(duration(value)?.as_micros()).ok().filter(|&us| us >= 1000);

@@ -1,22 +1,24 @@
 //! `vccvctl`.
 
 mod client;
+mod offline;
+mod ping;
 mod show;
 mod stats;
 mod table;
 mod watch;
 
 use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 pub use client::Reply;
-use serde_json::json;
 
-use crate::api::{Filter, Request, Sessions};
-use crate::config::{Config, DEFAULT_SOCKET};
+use crate::api::{Filter, Ping, Request, Restarted, Session, Sessions, Signal};
+use crate::config::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, read_text};
+use crate::proto::circuit::Circuit;
 
 /// Inspects and controls vccvd.
 #[derive(Parser)]
@@ -46,6 +48,25 @@ enum Command {
     Enable { name: String },
     /// Print events as they happen
     Watch,
+    /// Apply the configuration file again, and print what changed
+    Reload,
+    /// Replace the running daemon with the installed binary; no session notices
+    Restart,
+    /// Add the sessions in a file. They outlast reloads and restarts
+    Add { file: PathBuf },
+    /// Remove a session that was added
+    Remove { name: String },
+    /// Ping over a pseudowire's control channel
+    Ping(Ping),
+    /// Report the state of a pseudowire's attachment circuit
+    Ac { name: String, state: Circuit },
+    /// Report the outcome of signalling a pseudowire
+    Signal(Signal),
+    /// Remove what a dead daemon left attached and pinned
+    Cleanup {
+        #[arg(long, value_name = "DIR", default_value = DEFAULT_PIN_DIR)]
+        pin_dir: PathBuf,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -70,53 +91,49 @@ pub fn main() -> ExitCode {
 
 fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> Result<()> {
     let request = match command {
-        Command::Check { file } => return check(out, &file, json),
+        Command::Check { file } => return offline::check(out, &file, json),
+        Command::Cleanup { pin_dir } => return offline::cleanup(out, &pin_dir, &socket, json),
         Command::Show(filter) => Request::Show(filter),
         Command::Stats => Request::Stats,
         Command::Disable { name } => Request::Disable { name },
         Command::Enable { name } => Request::Enable { name },
         Command::Watch => Request::Watch,
+        Command::Reload => Request::Reload,
+        Command::Restart => Request::Restart,
+        Command::Add { file } => {
+            Request::Add { text: read_text(&file)?, path: std::path::absolute(file)? }
+        }
+        Command::Remove { name } => Request::Remove { name },
+        Command::Ping(options) => Request::Ping(options),
+        Command::Ac { name, state } => Request::Ac { name, state },
+        Command::Signal(signal) => Request::Signal(signal),
     };
     let mut reply = Reply::request(&socket, &request)?;
     match request {
         Request::Watch => watch::run(out, reply, json)?,
+        Request::Ping(options) => ping::run(out, &options, reply, json)?,
         _ if json => reply.copy_to(out)?,
         Request::Stats => stats::write(out, &reply.parse()?)?,
         Request::Show(_) => match &reply.parse::<Sessions>()?.sessions[..] {
-            [session @ crate::api::Session { detail: Some(detail), .. }] => {
-                show::one(out, session, detail)?
-            }
+            [session @ Session { detail: Some(detail), .. }] => show::one(out, session, detail)?,
             sessions => show::all(out, sessions)?,
         },
-        Request::Disable { .. } | Request::Enable { .. } => {
+        Request::Reload | Request::Add { .. } | Request::Remove { .. } => {
+            show::changes(out, &reply.parse()?)?
+        }
+        Request::Restart => {
+            writeln!(out, "vccvd now runs as process {}", reply.parse::<Restarted>()?.pid)?
+        }
+        request => {
             for session in reply.parse::<Sessions>()?.sessions {
-                writeln!(out, "{} is {}", session.name, session.state)?;
+                let is_plain = matches!(request, Request::Disable { .. } | Request::Enable { .. });
+                let why = session
+                    .reason
+                    .filter(|_| !is_plain)
+                    .map_or(String::new(), |reason| format!(": {reason}"));
+                writeln!(out, "{} is {}{why}", session.name, session.state)?;
             }
         }
-    }
-    Ok(())
-}
-
-fn check(out: &mut dyn Write, file: &Path, json: bool) -> Result<()> {
-    let config = match Config::load(file) {
-        Ok(config) => config,
-        Err(error) if json => {
-            writeln!(out, "{}", json!({ "valid": false, "error": error.to_string() }))?;
-            return Err(error.into());
-        }
-        Err(error) => return Err(error.into()),
-    };
-    let (tx, rx) = config.packet_rate();
-    let (sessions, tx, rx) = (config.sessions.len(), tx.round() as u64, rx.round() as u64);
-    if json {
-        let summary = json!({ "valid": true, "sessions": sessions, "tx_packets_per_second": tx, "rx_packets_per_second": rx });
-        writeln!(out, "{summary}")?;
-    } else {
-        writeln!(
-            out,
-            "{} is valid. Sessions: {sessions}. Packets a second: {tx} out, {rx} in.",
-            file.display()
-        )?;
     }
     Ok(())
 }

@@ -3,9 +3,10 @@
 use std::io::{self, Write};
 
 use super::table::{self, age, list};
-use crate::api::{Detail, Session, Timers};
+use crate::api::{Changes, Detail, Session, Timers};
 use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
+use crate::wire::capability::Capabilities;
 
 pub fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
     let heading = [
@@ -75,6 +76,26 @@ pub fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> 
     row("Why", s.reason.clone());
     row("Remote state", Some(format!("{}, {}", s.remote_state, diag(s.remote_diag))));
     row("Defects", Some(list(&s.defects)));
+    row("In service", Some(yes_or_no(s.in_service)));
+    if let Some(pw) = &s.pseudowire {
+        let masks = |c: Capabilities| {
+            format!("cc {:#04x}, cv {:#04x}, extended cv {:#04x}", c.cc, c.cv, c.extended_cv)
+        };
+        row("Circuit", Some(pw.circuit.status().words()));
+        row("Peer status", Some(pw.peer_status.words()));
+        row("Pings", Some(list(&pw.pings.iter().map(|kind| kind.name()).collect::<Vec<&str>>())));
+        row("Advertised", pw.advertised.map(masks));
+        row("Peer advertised", pw.received.map(masks));
+    }
+    if let Some(mep) = &s.mep {
+        row("Role", Some(mep.role.clone()));
+        row("Source state", mep.source_state.map(|state| state.to_string()));
+        row("MEP-ID", mep.local_id.clone());
+        row("Expected MEP-ID", mep.remote_id.clone());
+        row("Unexpected MEP-ID", mep.unexpected_id.clone());
+        row("Blocking traffic", Some(yes_or_no(mep.blocking)));
+    }
+    row("Authentication", s.auth.clone());
     row("Encapsulation", Some(detail.encapsulation.clone()));
     row("Next hop", Some(detail.next_hop_mac.clone().unwrap_or("unresolved".into())));
     row(
@@ -101,7 +122,31 @@ pub fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> 
     );
     row("Last discard", detail.last_discard.clone());
     row("Times down", Some(s.down_count.to_string()));
-    row("Offloaded", Some(if s.offloaded { "yes" } else { "no" }.into()));
+    row(
+        "Gaps",
+        detail
+            .gaps
+            .map(|g| format!("min {}, mean {}, max {}", us(g.min_us), us(g.mean_us), us(g.max_us))),
+    );
+    row("Offloaded", Some(yes_or_no(s.offloaded)));
+    row("Stand-in", Some(yes_or_no(s.stand_in)));
+    row("Owner", Some(detail.owner.clone()));
     writeln!(out, "{} ({} on {})", s.name, s.kind.name(), s.interface)?;
     table::write(out, &rows)
+}
+
+fn yes_or_no(answer: bool) -> String {
+    if answer { "yes" } else { "no" }.into()
+}
+
+pub fn changes(out: &mut dyn Write, changes: &Changes) -> io::Result<()> {
+    for (verb, names) in [
+        ("added", &changes.added),
+        ("changed", &changes.changed),
+        ("removed", &changes.removed),
+        ("set", &changes.settings),
+    ] {
+        names.iter().try_for_each(|name| writeln!(out, "{verb} {name}"))?;
+    }
+    writeln!(out, "{changes}")
 }

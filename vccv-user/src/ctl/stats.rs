@@ -22,7 +22,7 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
                 s.absorbed_packets, s.redirected_packets
             ),
         ),
-        ("Sent", s.tx_packets.to_string()),
+        ("Sent", format!("{}, and {} by XDP standing in", s.tx_packets, s.stand_in_packets)),
         ("Not ours", format!("{} passed", s.passed_packets)),
         ("Dropped", if drops.is_empty() { "none".into() } else { drops.join(", ") }),
         ("Maps", s.pin_dir.as_ref().map_or("not pinned".into(), |dir| format!("pinned in {dir}"))),

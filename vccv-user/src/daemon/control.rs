@@ -15,18 +15,17 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::{sleep, timeout};
 
 use super::engines::SNAPSHOTS_PER_JOB;
-use super::{Core, views};
-use crate::api::{Event, Failure, Filter, Request};
-use crate::engine::Edit;
+use super::{Core, changes, handover, pings, reports, views};
+use crate::api::{Event, Failure, Filter, Request, Restarted};
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 
-pub async fn serve(core: &Rc<Core>, socket: &std::os::unix::net::UnixListener) -> Result<()> {
-    socket.set_nonblocking(true)?;
-    let listener = UnixListener::from_std(socket.try_clone()?)?;
+pub async fn serve(core: &Rc<Core>) -> Result<()> {
+    core.listener.set_nonblocking(true)?;
+    let listener = UnixListener::from_std(core.listener.try_clone()?)?;
     let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -61,8 +60,29 @@ impl Client {
         match self.read_request().await? {
             Request::Show(filter) => self.show(core, &filter).await,
             Request::Stats => self.reply(&views::stats(core).await?).await,
-            Request::Disable { name } => self.set_enabled(core, name, false).await,
-            Request::Enable { name } => self.set_enabled(core, name, true).await,
+            Request::Disable { name } => {
+                self.show_after(core, reports::set_enabled(core, &name, false), &name).await
+            }
+            Request::Enable { name } => {
+                self.show_after(core, reports::set_enabled(core, &name, true), &name).await
+            }
+            Request::Ac { name, state } => {
+                self.show_after(core, reports::set_circuit(core, &name, state), &name).await
+            }
+            Request::Signal(signal) => {
+                self.show_after(core, reports::signal(core, &signal), &signal.name).await
+            }
+            Request::Reload => self.reply(&changes::reload(core).await?).await,
+            Request::Add { text, path } => self.reply(&changes::add(core, text, path).await?).await,
+            Request::Remove { name } => self.reply(&changes::remove(core, name).await?).await,
+            Request::Restart => self.restart(core).await,
+            Request::Ping(options) => {
+                let mut run = pings::Run::start(core, &options).await?;
+                while let Some(outcome) = run.next().await? {
+                    self.reply(&outcome).await?;
+                }
+                Ok(())
+            }
             Request::Watch => self.watch(core).await,
         }
     }
@@ -116,10 +136,23 @@ impl Client {
         self.flush().await
     }
 
-    async fn set_enabled(&mut self, core: &Core, name: String, enabled: bool) -> Result<()> {
-        let number = core.table.borrow().find(&name)?;
-        core.engines.edit([Edit::Enable(number, enabled)]).await?;
-        self.show(core, &Filter { name: Some(name), ..Filter::default() }).await
+    async fn show_after(
+        &mut self,
+        core: &Core,
+        change: impl Future<Output = Result<()>>,
+        name: &str,
+    ) -> Result<()> {
+        change.await?;
+        self.show(core, &Filter { name: Some(name.to_owned()), ..Filter::default() }).await
+    }
+
+    async fn restart(&mut self, core: &Core) -> Result<()> {
+        let wiring = core.wiring.lock().await;
+        let pid = handover::restart(core, &wiring).await?;
+        // Without a pause: the successor waits for our queues, and must get every later client.
+        self.put_line(&Restarted { pid })?;
+        self.stream.try_write(&self.out).ok();
+        std::process::exit(0)
     }
 
     async fn watch(&mut self, core: &Core) -> Result<()> {

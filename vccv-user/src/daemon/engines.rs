@@ -11,9 +11,11 @@ use tokio::sync::{Semaphore, oneshot};
 use super::worker::{
     self, Bell, Command, ControlEnd, Exchange, Job, MAX_JOBS, Report, Worker, WorkerStats,
 };
+use super::{Core, Outbound};
 use crate::config;
 use crate::dataplane::{now, readiness};
-use crate::engine::{Edit, Engine, Event, Shard, Snapshot};
+use crate::engine::{Edit, Engine, Parcel, Shard, Shared, Snapshot};
+use crate::proto::time::Instant;
 
 const EDITS_PER_JOB: usize = 64;
 /// Callers of [`Engines::snapshot`] keep to this.
@@ -33,7 +35,7 @@ pub struct Engines {
 }
 
 impl Engines {
-    pub async fn start(settings: &config::Daemon, capacity: usize) -> Result<Self> {
+    pub async fn start(settings: &config::Daemon, shared: Shared) -> Result<Self> {
         let cpus: Vec<Option<usize>> = if settings.cpus.is_empty() {
             vec![None]
         } else {
@@ -46,7 +48,7 @@ impl Engines {
         let mut threads: Vec<Thread> = Vec::new();
         for ((&cpu, bell), exchange) in cpus.iter().zip(bells).zip(exchanges) {
             let shard = Shard { index: threads.len() as u32, count: cpus.len() as u32 };
-            let engine = Engine::new(shard, capacity, settings.heartbeat_offload, now())?;
+            let engine = Engine::new(shard, shared, settings.heartbeat_offload, now())?;
             let (control_end, mail) = worker::pair(bell.clone(), control_bell.clone());
             let worker = Worker { engine, mail, bell, exchange, busy_poll: settings.busy_poll };
             let (started, outcome) = oneshot::channel();
@@ -68,19 +70,15 @@ impl Engines {
         Ok(Self { threads, rung: readiness(&control_bell)?, bell: control_bell })
     }
 
-    /// Delivers answers and events for ever. `lost` hears of events that found the queue full.
-    pub async fn pump(
-        &self,
-        mut event: impl FnMut(usize, Event),
-        mut lost: impl FnMut(u64),
-    ) -> Result<()> {
+    /// Delivers answers, events and frames for ever.
+    pub async fn pump(&self, core: &Core) -> Result<()> {
         loop {
             self.rung.readable().await?.clear_ready();
             self.bell.silence();
             for (index, thread) in self.threads.iter().enumerate() {
                 for _ in 0..1024 {
                     match thread.mail.next_report() {
-                        Some(Report::Event(e)) => event(index, e),
+                        Some(Report::Event(e)) => core.events.handle(core, index, e),
                         Some(Report::Done(job)) => {
                             thread.permits.add_permits(1);
                             job.reply.send(job.command).ok();
@@ -88,12 +86,17 @@ impl Engines {
                         None => break,
                     }
                 }
+                for letter in std::iter::from_fn(|| thread.mail.next_letter()).take(256) {
+                    if letter.why == Parcel::Message {
+                        core.messages.handle(core, letter.at, letter.frame.as_bytes());
+                    }
+                }
                 if thread.mail.has_reports() {
                     self.bell.ring();
                 }
                 match thread.mail.take_lost_events() {
                     0 => {}
-                    count => lost(count),
+                    count => core.events.handle_lost(count),
                 }
             }
             tokio::task::yield_now().await;
@@ -121,13 +124,39 @@ impl Engines {
         session as usize % self.threads.len()
     }
 
+    /// Returns when the last of the frames left.
+    pub async fn send(&self, mut frames: Vec<Outbound>) -> Result<Instant> {
+        let mut sent_at = Instant(0);
+        while let Some(thread) = frames.first().map(|frame| self.owner(frame.session)) {
+            let batch = frames
+                .extract_if(.., |frame| self.owner(frame.session) == thread)
+                .take(EDITS_PER_JOB)
+                .collect();
+            if let Command::Send(_, at) = self.run(thread, Command::Send(batch, sent_at)).await? {
+                sent_at = at;
+            }
+        }
+        Ok(sent_at)
+    }
+
     /// Edits are made as they are sent, so a long list takes little memory.
     pub async fn edit(&self, edits: impl IntoIterator<Item = Edit>) -> Result<()> {
+        self.edit_groups(edits.into_iter().map(|edit| [edit])).await
+    }
+
+    /// Each group is for one session, and no turn comes between its edits.
+    pub async fn edit_groups(
+        &self,
+        groups: impl IntoIterator<Item: IntoIterator<Item = Edit>>,
+    ) -> Result<()> {
         let mut batches: Vec<Vec<Edit>> = self.threads.iter().map(|_| Vec::new()).collect();
-        for edit in edits {
-            let thread = self.owner(edit.session());
-            batches[thread].push(edit);
-            if batches[thread].len() == EDITS_PER_JOB {
+        for group in groups {
+            let mut thread = 0;
+            for edit in group {
+                thread = self.owner(edit.session());
+                batches[thread].push(edit);
+            }
+            if batches[thread].len() >= EDITS_PER_JOB {
                 self.run(thread, Command::Edit(std::mem::take(&mut batches[thread]))).await?;
             }
         }

@@ -83,8 +83,12 @@ impl Events {
     }
 
     fn handle_change(&self, core: &Core, change: &Change) {
-        let table = core.table.borrow();
-        let Some(record) = table.get(change.session) else { return };
+        let mut table = core.table.borrow_mut();
+        let Some(record) = table.get_mut(change.session) else { return };
+        record.condition = change.new;
+        if record.service().is_some() {
+            core.agenda.touch(change.session);
+        }
         let sequence = self.next_sequence();
         // Init is a step of the handshake, and no news.
         let logs = change.new.state != State::Init && self.change_lines.borrow_mut().admit();
@@ -120,6 +124,7 @@ pub fn describe(sequence: u64, name: &str, change: &Change) -> api::StateChange 
         local_diag: change.new.diag.code(),
         remote_diag: change.remote_diag.code(),
         defects: change.new.defects.to_vec(),
+        in_service: change.new.in_service,
         reason: explain::change(change),
         silence_us: (change.silence_us > 0).then_some(change.silence_us),
     }

@@ -1,68 +1,46 @@
-//! Start-up, the tasks that run meanwhile, and shutdown.
+//! The tasks that run for the daemon's whole life, and its shutdown.
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
-use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Mutex;
+use anyhow::Result;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
-use super::engines::{Engines, SNAPSHOTS_PER_JOB};
-use super::events::Events;
-use super::listener::Listener;
-use super::topology::Monitor;
-use super::wiring::Wiring;
+use super::engines::SNAPSHOTS_PER_JOB;
+use super::handover::Line;
 use super::worker::Command;
-use super::{Core, control};
-use crate::config::{self, Config};
-use crate::dataplane::{OBJECT, Pins, Program, now, readiness, thread};
-use crate::engine::{Edit, Entry};
-use crate::proto::bfd;
-use crate::proto::time::{MICROSECOND, MILLISECOND, SECOND};
+use super::{Core, changes, control, service, startup, store};
+use crate::dataplane::readiness;
+use crate::engine::Edit;
 use crate::wire::bfd::State;
 
 /// Long enough for the first repeat of AdminDown, which follows within a second.
 const FAREWELL: Duration = Duration::from_millis(1200);
 
-pub async fn run(config: Config) -> Result<()> {
-    let capacity = config.capacity();
-    let Config { daemon: settings, sessions, mentions } = config;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    prepare_process(&settings)?;
-    let mut program = Program::load(OBJECT, capacity)?;
-    let listener = Listener::bind(&settings.socket)?;
-    let mut xdp_log = program.take_logger()?;
-    let (monitor, updates) = Monitor::connect().await?;
-    let core = Rc::new(Core {
-        engines: Engines::start(&settings, capacity).await?,
-        settings,
-        started: now(),
-        running: Cell::new(false),
-        shared: program.shared(),
-        monitor,
-        table: RefCell::default(),
-        wiring: Mutex::new(Wiring::new(program)),
-        interface_faults: RefCell::default(),
-        pins: RefCell::default(),
-        events: Events::default(),
-    });
+pub async fn run(config_path: PathBuf, line: Option<&Line>) -> Result<()> {
+    let [mut terminate, mut interrupt, hangup] = [
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+    ];
+    let (core, updates, start) = startup::prepare(config_path, line).await?;
+    let core = Rc::new(core);
+    let mut xdp_log = core.wiring.lock().await.program.take_logger()?;
     let life = async {
-        start(&core, sessions, &mentions).await?;
-        let served = tokio::select! {
-            result = control::serve(&core, &listener.socket) => result,
-            () = follow_links(&core) => Ok(()),
-            () = tick(&core) => Ok(()),
-            _ = terminate.recv() => Ok(()),
-            _ = interrupt.recv() => Ok(()),
-        };
-        served.and(stop(&core).await)
+        start.run(&core, line).await.inspect_err(|_| {
+            if !core.is_running() {
+                startup::leave_no_trace(&core.settings, core.pins.as_ref(), line, core.is_first);
+            }
+        })?;
+        tokio::select! {
+            result = serve(&core, hangup) => result?,
+            // The lock is taken while the other tasks still run, so none is cut off halfway.
+            _ = async { tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () }; core.wiring.lock().await } => {}
+        }
+        stop(&core).await
     };
     let relay_xdp_log = async {
         let records = readiness(&xdp_log)?;
@@ -71,111 +49,72 @@ pub async fn run(config: Config) -> Result<()> {
             xdp_log.flush();
         }
     };
-    let result = tokio::select! {
+    // An error here leaves the pins, as a crash would, so the XDP program stands in.
+    tokio::select! {
         result = life => result,
-        result = core.engines.pump(|thread, e| core.events.handle(&core, thread, e), |n| core.events.handle_lost(n)) => result,
+        result = core.engines.pump(&core) => result,
         result = core.monitor.follow(updates) => result,
         result = relay_xdp_log => result,
-    };
-    core.pins.take();
-    result
+    }
 }
 
-fn prepare_process(settings: &config::Daemon) -> Result<()> {
-    // One descriptor for each receive queue can exceed the usual soft limit.
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        setrlimit(Resource::RLIMIT_NOFILE, most, most).ok();
-    }
-    if settings.lock_memory {
-        mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE).map_err(|error| {
-            anyhow!("lock_memory: mlockall: {error}; grant CAP_IPC_LOCK, or remove the key")
-        })?;
-    }
-    Ok(())
+async fn serve(core: &Rc<Core>, hangup: Signal) -> Result<()> {
+    tokio::try_join!(
+        control::serve(core),
+        service::run(core),
+        core.messages.send_replies(core),
+        follow_links(core),
+        reload_on(core, hangup),
+        tick(core),
+    )
+    .map(drop)
 }
 
-async fn start(
-    core: &Core,
-    sessions: Vec<config::Session>,
-    mentions: &HashMap<String, String>,
-) -> Result<()> {
-    let mut wiring = core.wiring.lock().await;
-    for label in &core.settings.local_tunnel_labels {
-        wiring.program.set_tunnel_label(label.value(), true)?;
-    }
-    let numbers: Vec<u32> =
-        sessions.into_iter().map(|s| core.table.borrow_mut().insert(s)).collect();
-    wiring.update_interfaces(core).await?;
-    for (name, interface) in &wiring.interfaces {
-        if let Some(fault) = &interface.fault {
-            bail!("{}: interface {name:?}: {fault}", mentions.get(name).map_or("", String::as_str));
+async fn reload_on(core: &Core, mut hangup: Signal) -> Result<()> {
+    while hangup.recv().await.is_some() {
+        if let Err(error) = changes::reload(core).await {
+            core.events.notice(format!("reload refused, and everything runs as before: {error:#}"));
         }
     }
-    // First packets are spread out, so that a mass start is no burst for the peers.
-    let count = numbers.len() as u64;
-    let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
-    let first = now() + 20 * MILLISECOND + count * 5 * MICROSECOND;
-    let entry = |number: u32| {
-        let table = core.table.borrow();
-        let record = table.get(number)?;
-        let first_tx = first + fastrand::u64(..=spread);
-        let session = bfd::Session::new(
-            record.discriminator,
-            record.config.timers,
-            first_tx,
-            fastrand::u64(..),
-        );
-        Some(Entry::new(number, core.shared.slot(number), session, None, now()))
-    };
-    core.engines.edit(numbers.iter().map(|&number| Edit::Place(number, entry(number)))).await?;
-    rewire(core, &mut wiring).await?;
-    let dir = &core.settings.pin_dir;
-    match Pins::open(dir).and_then(|pins| pins.publish(&mut wiring.program).map(|()| pins)) {
-        Ok(pins) => *core.pins.borrow_mut() = Some(pins),
-        Err(error) => warn!("pin_dir {}: {error:#}; running with unpinned maps", dir.display()),
-    }
-    thread::release_memory();
-    core.running.set(true);
-    info!("running {count} sessions; control socket {}", core.settings.socket.display());
     Ok(())
 }
 
-async fn rewire(core: &Core, wiring: &mut Wiring) -> Result<()> {
-    wiring.update_interfaces(core).await?;
-    wiring.update_sessions(core).await?;
-    let faults = wiring.interfaces.iter().filter_map(|(name, interface)| {
-        let is_down = interface.port.as_ref().is_some_and(|port| port.sender.is_none());
-        Some((
-            name.clone(),
-            interface.fault.clone().or(is_down.then(|| "the link is down".into()))?,
-        ))
-    });
-    *core.interface_faults.borrow_mut() = faults.collect();
-    core.monitor.solicit().await;
-    Ok(())
-}
-
-async fn follow_links(core: &Core) {
+async fn follow_links(core: &Core) -> Result<()> {
     loop {
         core.monitor.changed.notified().await;
-        if let Err(error) = rewire(core, &mut *core.wiring.lock().await).await {
+        let mut wiring = core.wiring.lock().await;
+        if let Err(error) =
+            async { wiring.update_interfaces(core).await.and(wiring.update_sessions(core).await) }
+                .await
+        {
             error!("cannot follow a change of links: {error:#}");
         }
+        drop(wiring);
         // Changes come in bursts, and one pass serves them all.
-        sleep(Duration::from_millis(5)).await;
+        sleep(Duration::from_millis(2)).await;
     }
 }
 
-async fn tick(core: &Core) {
+async fn tick(core: &Core) -> Result<()> {
     loop {
         sleep(Duration::from_secs(1)).await;
         core.events.tick();
         core.monitor.solicit().await;
+        let wiring = core.wiring.lock().await;
+        if wiring.needs_attention() {
+            core.monitor.changed.notify_one();
+        }
+        if core.unsaved.get()
+            && let Err(error) = core.save()
+        {
+            error!("{error:#}");
+        }
     }
 }
 
-/// Tells the peers AdminDown, and waits a little for those that have not answered.
+/// Tells the peers AdminDown, waits a little for those that have not answered, and detaches.
 async fn stop(core: &Core) -> Result<()> {
+    let mut wiring = core.wiring.lock().await;
     info!("stopping");
     let mut waiting = core.table.borrow().numbers();
     core.engines.edit(waiting.iter().map(|&number| Edit::Enable(number, false))).await?;
@@ -189,5 +128,11 @@ async fn stop(core: &Core) -> Result<()> {
             waiting.extend(unaware.map(|snapshot| snapshot.session));
         }
     }
-    core.engines.run_on_all(|_| Command::Stop).await.map(drop)
+    core.engines.run_on_all(|_| Command::Stop).await?;
+    wiring.withdraw(core);
+    std::fs::remove_file(&core.settings.socket).ok();
+    store::write(
+        &store::path(&core.settings.socket),
+        &store::Contents { additions: core.additions.take(), ..Default::default() },
+    )
 }

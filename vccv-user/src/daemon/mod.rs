@@ -1,16 +1,26 @@
 //! `vccvd`. The control plane is one tokio thread, so its tasks share [`Core`]
 //! through `Rc` and `RefCell`. Whoever changes sessions or wiring holds the
-//! `wiring` lock throughout. Packets are the engine threads' business alone.
+//! `wiring` lock throughout. Heartbeats are the engine threads' business alone.
 
+mod changes;
 mod control;
 mod devices;
 mod engines;
+mod estate;
 mod events;
 mod explain;
+mod handover;
 mod lifecycle;
 mod listener;
 mod logging;
+mod messages;
+mod pings;
 mod port;
+mod record;
+mod reports;
+mod service;
+mod startup;
+mod store;
 mod table;
 mod topology;
 mod views;
@@ -18,16 +28,19 @@ mod wiring;
 mod worker;
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Write;
+use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use handover::Line;
+use messages::Outbound;
 use tokio::sync::Mutex;
 
-use crate::config::{self, Config};
+use crate::config;
 use crate::dataplane::Pins;
 use crate::engine::Shared;
 use crate::proto::time::Instant;
@@ -39,13 +52,29 @@ pub struct Arguments {
     /// The configuration file
     #[arg(long, short, value_name = "FILE")]
     config: PathBuf,
+    /// Take over from the daemon on standard input
+    #[arg(long, hide = true)]
+    takeover: bool,
 }
 
 struct Core {
+    /// The path that we were started by, where an upgrade puts our successor.
+    binary: PathBuf,
+    config_path: PathBuf,
+    /// As at the start. What a reload may change is read from `context`.
     settings: config::Daemon,
+    context: RefCell<config::Context>,
+    /// Where each interface is first named, as `file:line`.
+    mentions: RefCell<HashMap<String, String>>,
+    additions: RefCell<Vec<store::Addition>>,
     started: Instant,
-    /// Start-up has succeeded.
+    /// Start-up is past the point where it could fail.
     running: Cell<bool>,
+    /// No earlier daemon left anything.
+    is_first: bool,
+    unsaved: Cell<bool>,
+    listener: UnixListener,
+    pins: Option<Pins>,
     engines: engines::Engines,
     shared: Shared,
     monitor: topology::Monitor,
@@ -53,29 +82,59 @@ struct Core {
     wiring: Mutex<wiring::Wiring>,
     /// Why each interface that cannot carry sessions cannot, readable without the lock.
     interface_faults: RefCell<HashMap<String, String>>,
-    pins: RefCell<Option<Pins>>,
     events: events::Events,
+    agenda: service::Agenda,
+    messages: messages::Messages,
+    waiting: pings::Waiting,
 }
 
 impl Core {
     fn is_running(&self) -> bool {
         self.running.get()
     }
-}
 
-pub fn main() -> ExitCode {
-    match run(&Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            writeln!(std::io::stderr(), "vccvd: {error:#}").ok();
-            ExitCode::FAILURE
-        }
+    fn added_names(&self) -> HashSet<String> {
+        self.additions.borrow().iter().flat_map(|addition| addition.names.iter().cloned()).collect()
+    }
+
+    fn describe_interface(&self, name: &str) -> String {
+        let place =
+            self.mentions.borrow().get(name).map_or(String::new(), |place| format!("{place}: "));
+        format!("{place}interface {name:?}")
+    }
+
+    /// Has the state file written within a second.
+    fn save_soon(&self) {
+        self.unsaved.set(true);
+    }
+
+    fn save(&self) -> Result<()> {
+        self.unsaved.set(false);
+        let table = self.table.borrow();
+        let told = table.iter().filter(|(_, record)| record.memo != store::Memo::default());
+        let memos =
+            told.map(|(_, record)| (record.config.name.clone(), record.memo.clone())).collect();
+        store::write(
+            &store::path(&self.settings.socket),
+            &store::Contents { additions: self.additions.borrow().clone(), memos },
+        )
     }
 }
 
-fn run(arguments: &Arguments) -> Result<()> {
-    let config = Config::load(&arguments.config)?;
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let line = arguments.takeover.then(Line::from_stdin).and_then(Result::ok);
+    let Err(error) = run(arguments.config, line.as_ref()) else { return ExitCode::SUCCESS };
+    if line.is_none_or(|line| line.send(&format!("{error:#}"), None).is_err()) {
+        writeln!(std::io::stderr(), "vccvd: {error:#}").ok();
+    }
+    ExitCode::FAILURE
+}
+
+fn run(config_path: PathBuf, line: Option<&Line>) -> Result<()> {
     let _log = logging::start();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    tokio::task::LocalSet::new().block_on(&runtime, lifecycle::run(config))
+    let result = tokio::task::LocalSet::new().block_on(&runtime, lifecycle::run(config_path, line));
+    runtime.shutdown_background();
+    result
 }

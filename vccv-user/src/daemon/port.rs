@@ -8,6 +8,9 @@ use vccv_common::codes::MAX_VLANS;
 use super::topology::{Hop, Shape, Topology};
 use crate::wire::ethernet::{Mac, Vlan};
 
+pub const MISSING: &str =
+    "no such interface; its sessions wait for it (`ip link` lists those that exist)";
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Port {
     pub mac: Mac,
@@ -23,9 +26,9 @@ pub struct Port {
 }
 
 impl Port {
-    pub fn resolve(name: &str, topology: &Topology) -> Result<Self, String> {
-        let (ifindex, top) =
-            topology.find(name).ok_or("no such interface; use one that `ip link` lists")?;
+    /// `sender` is the device in use so far, which is kept while it works.
+    pub fn resolve(name: &str, sender: Option<u32>, topology: &Topology) -> Result<Self, String> {
+        let (ifindex, top) = topology.find(name).ok_or(MISSING)?;
         let (mut index, mut link) = (ifindex, top);
         let mut tags: Vec<Vlan> = Vec::new();
         while let Shape::Vlan { parent, tag } = link.shape {
@@ -50,9 +53,14 @@ impl Port {
             devices.sort_unstable();
             preferred = active;
         }
-        let is_running =
-            |device: &u32| top.running && topology.links.get(device).is_some_and(|l| l.running);
-        let sender = preferred.into_iter().chain(devices.iter().copied()).find(is_running);
+        let is_running = |device: &u32| {
+            top.running && topology.links.get(device).is_some_and(|l| l.running && !l.is_standby)
+        };
+        let sender = preferred
+            .into_iter()
+            .chain(sender.filter(|sender| devices.contains(sender)))
+            .chain(devices.iter().copied())
+            .find(is_running);
         let mut children: Vec<(Vec<u16>, u32)> = Vec::new();
         for (outer, child) in vlans_on(ifindex, topology) {
             children.push((vec![outer], child));

@@ -11,8 +11,8 @@ use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::link::{
-    InfoBond, InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-    LinkMessage, VlanProtocol,
+    BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData, InfoVlan, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, MiiStatus, VlanProtocol,
 };
 use rtnetlink::packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
@@ -33,6 +33,9 @@ pub struct Link {
     /// Allocated; the driver may use fewer.
     pub rx_queues: u32,
     pub master: Option<u32>,
+    /// A bond member that carries no traffic now: a backup, or one that LACP has not brought in.
+    pub is_standby: bool,
+    pub promiscuous: bool,
     pub shape: Shape,
 }
 
@@ -40,7 +43,6 @@ pub struct Link {
 pub enum Shape {
     #[default]
     Plain,
-    Veth,
     Vlan {
         parent: u32,
         tag: Vlan,
@@ -64,6 +66,7 @@ struct Neighbour {
 #[derive(Default)]
 pub struct Topology {
     pub links: HashMap<u32, Link>,
+    names: HashMap<String, u32>,
     neighbours: HashMap<Hop, Neighbour>,
     /// The next hops that sessions use.
     pub wanted: HashSet<Hop>,
@@ -71,7 +74,22 @@ pub struct Topology {
 
 impl Topology {
     pub fn find(&self, name: &str) -> Option<(u32, &Link)> {
-        self.links.iter().find(|(_, link)| link.name == name).map(|(&index, link)| (index, link))
+        let index = *self.names.get(name)?;
+        Some((index, self.links.get(&index)?))
+    }
+
+    pub fn has_carrier(&self, name: &str) -> bool {
+        self.find(name).is_some_and(|(_, link)| link.running)
+    }
+
+    fn set_link(&mut self, index: u32, link: Option<Link>) {
+        if let Some(old) = self.links.remove(&index) {
+            self.names.remove(&old.name);
+        }
+        if let Some(link) = link {
+            self.names.insert(link.name.clone(), index);
+            self.links.insert(index, link);
+        }
     }
 
     pub fn neighbour(&self, hop: Hop) -> Option<Mac> {
@@ -88,12 +106,14 @@ impl Topology {
                 false
             }
             Message::NewLink(message) => {
-                self.links.insert(message.header.index, link(&message));
+                // Also sent when offloads change, which our copy does not show.
+                self.set_link(message.header.index, Some(link(&message)));
                 true
             }
             Message::DelLink(message) => {
                 self.neighbours.retain(|hop, _| hop.0 != message.header.index);
-                self.links.remove(&message.header.index).is_some()
+                self.set_link(message.header.index, None);
+                true
             }
             Message::NewNeighbour(message) => self.update_neighbour(&message, true),
             Message::DelNeighbour(message) => self.update_neighbour(&message, false),
@@ -155,6 +175,7 @@ fn link(message: &LinkMessage) -> Link {
                 link.mac = Mac(bytes[..].try_into().unwrap_or_default())
             }
             LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
+            LinkAttribute::Promiscuity(count) => link.promiscuous = *count > 0,
             LinkAttribute::NumRxQueues(count) => link.rx_queues = *count,
             LinkAttribute::Controller(master) => link.master = Some(*master),
             LinkAttribute::Link(index) => parent = *index,
@@ -163,8 +184,15 @@ fn link(message: &LinkMessage) -> Link {
         }
     }
     for info in infos {
+        if let LinkInfo::PortData(InfoPortData::BondPort(items)) = info {
+            let is_in_use = |item: &InfoBondPort| match item {
+                InfoBondPort::BondPortState(state) => *state == BondPortState::Active,
+                InfoBondPort::MiiStatus(status) => *status == MiiStatus::Up,
+                _ => true,
+            };
+            link.is_standby = !items.iter().all(is_in_use);
+        }
         link.shape = match info {
-            LinkInfo::Kind(InfoKind::Veth) => Shape::Veth,
             LinkInfo::Data(InfoData::Vlan(items)) => {
                 let id = items
                     .iter()
@@ -211,8 +239,10 @@ impl Monitor {
         let neighbours: Vec<NeighbourMessage> =
             self.handle.neighbours().get().execute().try_collect().await?;
         let mut topology = self.topology.borrow_mut();
-        topology.links =
-            links.iter().map(|message| (message.header.index, link(message))).collect();
+        (topology.links, topology.names) = Default::default();
+        links
+            .iter()
+            .for_each(|message| topology.set_link(message.header.index, Some(link(message))));
         topology.neighbours.values_mut().for_each(|neighbour| neighbour.confirmed = false);
         for message in &neighbours {
             topology.update_neighbour(message, true);

@@ -5,20 +5,28 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use vccv_common::counters::{Counters, Reason};
 
-use super::table::Record;
+use super::engines::SNAPSHOTS_PER_JOB;
+use super::messages::DROP_REASONS;
+use super::record::Record;
 use super::wiring::Wiring;
 use super::{Core, explain};
 use crate::api;
+use crate::config::Kind;
 use crate::dataplane::now;
 use crate::engine::{Snapshot, Stats};
 use crate::proto::bfd::Discard;
+use crate::proto::bfd::Role;
+use crate::proto::circuit::Circuit;
+use crate::proto::mep::Misconnection;
+use crate::proto::ping::PingType;
 use crate::proto::time::{MICROSECOND, MILLISECOND, SECOND};
+use crate::wire::bfd::State;
 
 /// The numbers of the sessions that may pass the filter; their state is not known yet.
 pub fn select(core: &Core, filter: &api::Filter) -> Result<Vec<u32>> {
     let table = core.table.borrow();
     let mut numbers = match &filter.name {
-        Some(name) => vec![table.find(name)?],
+        Some(name) => vec![table.find(name)?.0],
         None => table.numbers(),
     };
     if let Some(interface) = &filter.interface {
@@ -74,8 +82,70 @@ fn session(core: &Core, record: &Record, s: &Snapshot, detailed: bool) -> api::S
         discarded_packets: s.discarded,
         down_count: s.down_count,
         offloaded: s.offloaded,
+        stand_in: s.covered && !core.context.borrow().daemon.restart_grace.is_zero(),
+        in_service: s.condition.in_service,
+        auth: record.plan().keys.as_ref().map(|keys| keys.kind.name().into()),
+        pseudowire: pseudowire(record, s),
+        mep: mep(record, s),
         detail: detailed.then(|| detail(record, s)),
     }
+}
+
+fn pseudowire(record: &Record, s: &Snapshot) -> Option<api::Pseudowire> {
+    let channel = record.channel().filter(|_| record.config.kind == Kind::Pseudowire)?;
+    let (labels, signalled) = (channel.labels(), record.signalled());
+    Some(api::Pseudowire {
+        state: if s.condition.in_service { State::Up } else { State::Down },
+        cc: channel.cc.map(|cc| cc.name().into()),
+        cv: channel.cv.map(|cv| cv.name()).or(channel.tp.map(|_| "mpls-tp")).map(Into::into),
+        pings: PingType::ALL.into_iter().filter(|&kind| channel.pings & kind as u8 != 0).collect(),
+        local_label: labels.and_then(|labels| labels.local).map(|label| label.value()),
+        remote_label: labels.and_then(|labels| labels.remote).map(|label| label.value()),
+        control_word: labels.map(|labels| labels.control_word),
+        circuit: Circuit::from_status(s.condition.circuit),
+        peer_status: s.condition.peer_status,
+        advertised: signalled
+            .map(|s| s.advertised)
+            .or(record.config.negotiation().map(|n| n.advertised)),
+        received: signalled.map(|signalled| signalled.received),
+    })
+}
+
+fn mep(record: &Record, s: &Snapshot) -> Option<api::Mep> {
+    let ids = record.plan().mep.as_ref()?;
+    let role = match record.plan().profile.role {
+        Role::Sink => "independent",
+        Role::Head => "source",
+        Role::Tail => "sink",
+        _ => "coordinated",
+    };
+    Some(api::Mep {
+        role: role.into(),
+        source_state: s.source_state,
+        local_id: ids.local.map(|id| id.to_string()),
+        remote_id: ids.remote.map(|id| id.to_string()),
+        unexpected_id: if let Some(Misconnection::Source(id)) = s.misconnection {
+            Some(id.to_string())
+        } else {
+            None
+        },
+        blocking: s.blocking,
+    })
+}
+
+/// Sessions that carry on from another daemon do so without an event, so their records are told here.
+pub async fn learn_conditions(core: &Core) -> Result<()> {
+    let numbers = core.table.borrow().numbers();
+    for chunk in numbers.chunks(SNAPSHOTS_PER_JOB) {
+        for snapshot in core.engines.snapshot(chunk).await? {
+            core.table
+                .borrow_mut()
+                .get_mut(snapshot.session)
+                .into_iter()
+                .for_each(|record| record.condition = snapshot.condition);
+        }
+    }
+    Ok(())
 }
 
 fn detail(record: &Record, s: &Snapshot) -> api::Detail {
@@ -90,6 +160,12 @@ fn detail(record: &Record, s: &Snapshot) -> api::Detail {
         configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
         received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),
         last_discard: s.last_discard.map(str::to_owned),
+        owner: if record.is_added { "controller" } else { "file" }.into(),
+        gaps: s.gaps.map(|gaps| api::Gaps {
+            min_us: gaps.min,
+            mean_us: gaps.mean,
+            max_us: gaps.max,
+        }),
     }
 }
 
@@ -104,6 +180,11 @@ pub async fn stats(core: &Core) -> Result<api::Stats> {
     drops.extend(Reason::ALL.iter().map(|&r| (r.name().into(), xdp(&|c| c.dropped.get(r)))));
     drops.extend(
         Discard::ALL.iter().map(|&d| (d.name().into(), engines(&|e| e.discards[d as usize]))),
+    );
+    drops.extend(
+        DROP_REASONS.map(|name| {
+            (name.into(), core.messages.drops.borrow().get(name).copied().unwrap_or(0))
+        }),
     );
     drops.insert("ring_overrun".into(), workers.iter().map(|worker| worker.overruns).sum());
     drops.insert("tx_failed".into(), engines(&|e| e.tx_failed));
@@ -134,9 +215,11 @@ pub async fn stats(core: &Core) -> Result<api::Stats> {
         redirected_packets: xdp(&|c| c.redirected),
         absorbed_packets: xdp(&|c| c.absorbed),
         tx_packets: engines(&|e| e.tx_packets),
+        stand_in_packets: xdp(&|c| c.stood_in),
+        max_sessions: core.shared.capacity(),
         drops,
         heartbeat_offload: core.settings.heartbeat_offload,
-        pin_dir: core.pins.borrow().as_ref().map(|_| core.settings.pin_dir.display().to_string()),
+        pin_dir: core.pins.as_ref().map(|_| core.settings.pin_dir.display().to_string()),
         interfaces: interfaces(core, &wiring),
         engines: workers.iter().zip(&core.engines.threads).map(engine).collect(),
     })
@@ -149,12 +232,8 @@ fn interfaces(core: &Core, wiring: &Wiring) -> Vec<api::Interface> {
         name: device.name.clone(),
         attach_mode: Some(device.attachment.mode),
         socket_mode: Some(socket_mode.into()),
-        queues: device.channels.rx,
-        note: device
-            .attachment
-            .fallback
-            .as_ref()
-            .map(|error| format!("the driver refused XDP: {error}")),
+        queues: device.bound.map_or(0, |(channels, _)| channels.rx),
+        note: device.note.clone(),
     });
     let faulty = wiring.interfaces.iter().filter(|(_, interface)| interface.fault.is_some());
     let faulty = faulty.map(|(name, interface)| api::Interface {

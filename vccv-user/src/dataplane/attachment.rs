@@ -3,8 +3,10 @@
 //! Always a BPF link, made here because aya falls back to netlink on some errors,
 //! and a netlink attachment outlives the process and can displace another program.
 
-use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::ffi::CString;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::path::Path;
+use std::{fs, io};
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
@@ -13,6 +15,10 @@ use super::{Program, check};
 use crate::config::XdpMode;
 
 const BPF_LINK_CREATE: i32 = 28;
+const BPF_OBJ_PIN: i32 = 6;
+const BPF_OBJ_GET: i32 = 7;
+const BPF_LINK_UPDATE: i32 = 29;
+const BPF_LINK_DETACH: i32 = 34;
 const BPF_XDP: u32 = 37;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,9 +34,9 @@ impl Mode {
     }
 }
 
-/// Dropping it detaches the program.
+/// The program is detached when no process holds the link, and it has no pin.
 pub struct Attachment {
-    _link: OwnedFd,
+    pub link: OwnedFd,
     pub mode: Mode,
     /// Why the driver refused, if that is why the mode is generic.
     pub fallback: Option<io::Error>,
@@ -41,7 +47,7 @@ impl Attachment {
         let fd = program.fd()?.as_raw_fd() as u32;
         let attach = |mode: Mode| {
             let link = bpf_fd(BPF_LINK_CREATE, &[fd, ifindex, BPF_XDP, mode as u32])?;
-            Ok(Self { _link: link, mode, fallback: None })
+            Ok(Self { link, mode, fallback: None })
         };
         let is_taken =
             |error: &io::Error| matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST));
@@ -54,7 +60,7 @@ impl Attachment {
         result.map_err(|error| {
             let remedy = match error.raw_os_error() {
                 _ if is_taken(&error) => {
-                    "another XDP program is attached (see `bpftool net`); stop its owner first"
+                    "another XDP program is attached (see `bpftool net`); stop its owner, run `vccvctl cleanup` if that was a vccvd that died, or chain it with next_program"
                 }
                 Some(libc::EPERM) => "run as root, or with CAP_NET_ADMIN",
                 _ if wanted == XdpMode::Driver => {
@@ -65,9 +71,53 @@ impl Attachment {
             anyhow!("cannot attach the XDP program: BPF_LINK_CREATE: {error}; {remedy}")
         })
     }
+
+    /// Takes up another process's link, and says which device it is on. `None` if that is gone.
+    pub fn adopt(link: OwnedFd, mode: Mode) -> Option<(u32, Self)> {
+        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", link.as_raw_fd())).ok()?;
+        let ifindex: u32 =
+            info.lines().find_map(|line| line.strip_prefix("ifindex:"))?.trim().parse().ok()?;
+        (ifindex != 0).then_some((ifindex, Self { link, mode, fallback: None }))
+    }
+
+    /// Replaces the attached program in one step, which resets no link and misses no frame.
+    pub fn switch_to(&self, program: &Program) -> Result<()> {
+        Ok(self.update(program.fd()?)?)
+    }
+
+    /// Leaves the next program running in our place. False if there is none.
+    pub fn yield_to_next(&self, program: &Program) -> bool {
+        program.next_fd().is_some_and(|next| self.update(next).is_ok())
+    }
+
+    fn update(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        bpf(BPF_LINK_UPDATE, &[self.link.as_raw_fd() as u32, program.as_raw_fd() as u32]).map(drop)
+    }
+
+    pub fn detach(&self) {
+        bpf(BPF_LINK_DETACH, &[self.link.as_raw_fd() as u32]).ok();
+    }
+
+    pub(super) fn pin(&self, path: &Path) -> io::Result<()> {
+        with_path(path, |[low, high]| {
+            bpf(BPF_OBJ_PIN, &[low, high, self.link.as_raw_fd() as u32]).map(drop)
+        })
+    }
 }
 
-/// Runs a `bpf` command whose attributes are all plain words.
+/// Opens a pinned map or link.
+pub(super) fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    with_path(path, |words| bpf_fd(BPF_OBJ_GET, &words))
+}
+
+/// Gives `call` the path's address as two words, low first.
+fn with_path<T>(path: &Path, call: impl FnOnce([u32; 2]) -> io::Result<T>) -> io::Result<T> {
+    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
+    let address = path.as_ptr().expose_provenance() as u64;
+    call([address as u32, (address >> 32) as u32])
+}
+
+/// Runs a `bpf` command whose attributes are given as words.
 fn bpf(command: i32, attributes: &[u32]) -> io::Result<i64> {
     // SAFETY: the kernel reads no more than the size given, and takes the rest as zero.
     check(unsafe {

@@ -2,6 +2,7 @@
 //! system calls that have no safe wrapper. All of userspace's `unsafe` is here.
 
 mod attachment;
+mod mapped;
 mod nic;
 mod packet_socket;
 mod pins;
@@ -10,18 +11,20 @@ pub mod thread;
 mod xsk;
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 pub use attachment::{Attachment, Mode};
-pub use nic::{Channels, channels};
+pub use mapped::Inheritance;
+pub use nic::{Channels, channels, is_stripping_tags, stop_stripping_tags};
 use nix::time::{ClockId, clock_gettime};
 pub use packet_socket::PacketSocket;
 pub use pins::Pins;
-pub use program::{OBJECT, Program};
+pub use program::{LoadOptions, OBJECT, Program};
 use tokio::io::{Interest, unix::AsyncFd};
 pub use xsk::{MAX_FRAME, Xsk, XskOptions, XskStats};
 
 use crate::proto::time::{Instant, SECOND};
+use crate::wire::ip::{ROUTER_ALERT_V4, ROUTER_ALERT_V6};
 
 #[inline]
 pub fn now() -> Instant {
@@ -34,6 +37,21 @@ pub fn readiness(fd: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
     let own = fd.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as it lives.
     Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+}
+
+/// Puts the router alert option in a UDP socket's packets.
+pub fn set_router_alert(socket: &impl AsRawFd, is_v4: bool) -> io::Result<()> {
+    let hop_by_hop = [&[0][..], &ROUTER_ALERT_V6].concat();
+    let (level, name, value) = if is_v4 {
+        (libc::SOL_IP, libc::IP_OPTIONS, &ROUTER_ALERT_V4[..])
+    } else {
+        (libc::SOL_IPV6, libc::IPV6_HOPOPTS, &hop_by_hop[..])
+    };
+    // SAFETY: the value has the size given.
+    check(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, value.as_ptr().cast(), value.len() as u32)
+    })
+    .map(drop)
 }
 
 /// The error number at the root of an error.

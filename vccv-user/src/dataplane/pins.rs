@@ -1,4 +1,5 @@
-//! The folder of pinned maps.
+//! The folder of pinned maps and links. Pins outlive the daemon, so that the XDP
+//! program can stand in for it and a successor can carry on.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -8,16 +9,18 @@ use anyhow::{Context, Result, ensure};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::Program;
-use super::program::MAPS;
+use super::attachment::open_pin;
+use super::program::{FORWARDING, MAPS};
+use super::{Attachment, Inheritance, Mode, Program};
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
 
-/// Dropping it removes the pins.
 pub struct Pins {
-    dir: PathBuf,
-    /// Keeps a second daemon from replacing our pins.
-    _lock: File,
+    pub dir: PathBuf,
+    /// The locked folder, which keeps a second daemon away from our pins.
+    pub lock: File,
+    /// The forwarding map was there before us.
+    pub had_forwarding: bool,
 }
 
 impl Pins {
@@ -47,36 +50,79 @@ impl Pins {
             })?;
         }
         make()?;
+        Self::lock(dir)
+    }
+
+    /// For a folder that exists.
+    pub fn lock(dir: &Path) -> Result<Self> {
         let lock = File::open(dir).context("cannot open it")?;
-        lock.try_lock().context("another vccvd uses it; give each its own pin_dir")?;
-        Ok(Self { dir: dir.to_owned(), _lock: lock })
+        ensure!(is_bpffs(dir), "it is not on a bpffs");
+        lock.try_lock().ok().context("a running vccvd uses it")?;
+        Ok(Self { dir: dir.to_owned(), lock, had_forwarding: dir.join(FORWARDING).exists() })
+    }
+
+    /// What a dead daemon left, if anything.
+    pub fn inheritance(&self) -> Option<Result<Inheritance>> {
+        let is_present = MAPS.iter().any(|name| self.dir.join(name).exists());
+        is_present.then(|| Inheritance::open(|name| Ok(open_pin(&self.dir.join(name))?)))
+    }
+
+    /// Every pinned link whose device still exists. The other pins are removed.
+    pub fn links(&self) -> Vec<(u32, Attachment)> {
+        let adopt = |entry: fs::DirEntry| {
+            let name =
+                entry.file_name().into_string().ok().filter(|name| name.starts_with("link-"))?;
+            let mode =
+                if name.ends_with(Mode::Driver.name()) { Mode::Driver } else { Mode::Generic };
+            let link = open_pin(&entry.path()).ok().and_then(|fd| Attachment::adopt(fd, mode));
+            link.or_else(|| fs::remove_file(entry.path()).ok().and(None))
+        };
+        fs::read_dir(&self.dir).into_iter().flatten().flatten().filter_map(adopt).collect()
+    }
+
+    fn link_path(&self, ifindex: u32, attachment: &Attachment) -> PathBuf {
+        self.dir.join(format!("link-{ifindex}-{}", attachment.mode.name()))
+    }
+
+    pub fn pin_link(&self, ifindex: u32, attachment: &Attachment) -> Result<()> {
+        self.unpin_link(ifindex, attachment);
+        attachment.pin(&self.link_path(ifindex, attachment)).context("cannot pin the XDP link")
+    }
+
+    pub fn unpin_link(&self, ifindex: u32, attachment: &Attachment) {
+        fs::remove_file(self.link_path(ifindex, attachment)).ok();
     }
 
     pub fn publish(&self, program: &mut Program) -> Result<()> {
+        // Old pins go first, so that a crash cannot leave maps of two daemons side by side.
+        self.unpin_maps();
         for name in MAPS {
             let path = self.dir.join(name);
-            fs::remove_file(&path).ok();
             program.pin(name, &path).with_context(|| format!("cannot pin {}", path.display()))?;
         }
         Ok(())
     }
-}
 
-impl Drop for Pins {
-    fn drop(&mut self) {
-        for name in MAPS {
-            fs::remove_file(self.dir.join(name)).ok();
-        }
-        // A bpffs of the folder's own goes too, unless somebody else has pins in it.
-        let is_ours = self.dir.parent().is_some_and(|parent| !is_bpffs(parent))
+    fn unpin_maps(&self) -> usize {
+        MAPS.iter().filter(|name| fs::remove_file(self.dir.join(name)).is_ok()).count()
+    }
+
+    /// Removes the maps' pins, and the folder if that empties it. Returns how many there were.
+    pub fn withdraw(&self, keep_forwarding: bool) -> usize {
+        let count = self.unpin_maps()
+            + usize::from(!keep_forwarding && fs::remove_file(self.dir.join(FORWARDING)).is_ok());
+        // A bpffs of the folder's own goes too, unless it still has pins.
+        let is_own_mount = self.dir.parent().is_some_and(|parent| !is_bpffs(parent))
             && self.dir != Path::new(USUAL_MOUNT);
         let is_builtin =
             |entry: fs::DirEntry| entry.path().extension().is_some_and(|e| e == "debug");
-        if is_ours && fs::read_dir(&self.dir).is_ok_and(|entries| entries.flatten().all(is_builtin))
+        if is_own_mount
+            && fs::read_dir(&self.dir).is_ok_and(|entries| entries.flatten().all(is_builtin))
         {
             umount2(&self.dir, MntFlags::MNT_DETACH).ok();
         }
         fs::remove_dir(&self.dir).ok();
+        count
     }
 }
 

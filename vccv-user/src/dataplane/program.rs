@@ -1,43 +1,62 @@
 //! The loaded XDP program and its maps.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::path::Path;
-use std::{io, ptr, slice};
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
-use aya::programs::{TestRun, TestRunOptions, Xdp};
+use aya::maps::{Array, HashMap, Map, PerCpuArray, ProgramArray, XskMap};
+use aya::programs::{ProgramInfo, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
 use vccv_common::counters::Counters;
 use vccv_common::maps::*;
+use vccv_common::shared::LAYOUT_VERSION;
 
 use super::errno;
+use super::mapped::{self, INHERITED, Inheritance};
 use crate::config::MAX_TUNNEL_LABELS;
 use crate::engine::Shared;
 use crate::proto::encap::Match;
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/vccv.bpf.o");
 
-/// Every map that is pinned.
+/// Every map that is pinned while the daemon runs.
 pub(super) const MAPS: &[&str] = &[
     "labels",
     "tunnel_labels",
     "ip_peers",
+    "l2tp_sessions",
+    "local_macs",
     "interfaces",
     "sockets",
+    "next_program",
     "heartbeats",
+    "arrivals",
+    "stand_ins",
+    "sessions",
+    "engines",
     "counters",
     "settings",
 ];
+/// Other programs hold on to this one, so it is kept from daemon to daemon.
+pub(super) const FORWARDING: &str = "forwarding";
 
 /// A session has a table entry for each device that it receives on.
-const ENTRIES_PER_SESSION: u32 = 2;
+fn table_size(capacity: u32) -> u32 {
+    (2 * capacity).max(1024)
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct LoadOptions<'a> {
+    pub pin_dir: Option<&'a Path>,
+    pub next_program: Option<&'a Path>,
+}
 
 /// Lets aya copy `vccv-common`'s types.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-struct Plain<T>(T);
+pub(super) struct Plain<T>(pub T);
 
 macro_rules! plain {
     ($($type:ty),*) => {$(
@@ -45,44 +64,120 @@ macro_rules! plain {
         unsafe impl Pod for Plain<$type> {}
     )*};
 }
-plain!(u32, CachedLabel, LabelKey, Channel, PeerKey, Queues, Counters, Settings);
+plain!(
+    u32,
+    CachedLabel,
+    LabelKey,
+    Channel,
+    PeerKey,
+    Queues,
+    Counters,
+    L2tpKey,
+    L2tpSession,
+    Forwarding,
+    [u8; 6]
+);
 
 pub struct Program {
     ebpf: Ebpf,
     shared: Shared,
+    /// Which of the object's two entry points is loaded.
+    entry: &'static str,
+    next: Option<OwnedFd>,
 }
 
 impl Program {
     /// Loads `object` with room for `capacity` sessions.
-    pub fn load(object: &[u8], capacity: usize) -> Result<Self> {
-        Self::try_load(object, capacity as u32).map_err(|error| {
-            let remedy = match errno(&error) {
-                Some(libc::EPERM) => "run as root, or with CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW",
-                Some(libc::ENOMEM) => "free some memory, or lower max_sessions",
-                _ => "vccvd needs Linux 6.1 or later, built with CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS",
-            };
-            anyhow!("cannot load the XDP program: {error:#}; {remedy}")
-        })
+    pub fn load(object: &[u8], capacity: usize, options: LoadOptions<'_>) -> Result<Self> {
+        let load = |entry: &'static str| {
+            Self::try_load(object, capacity as u32, options.pin_dir, entry).map_err(|error| {
+                let remedy = match errno(&error) {
+                    Some(libc::EPERM) => "run as root, or with CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW",
+                    Some(libc::ENOMEM) => "free some memory, or lower max_sessions",
+                    _ => "vccvd needs Linux 6.1 or later, built with CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS",
+                };
+                // A verifier's log is long, and its verdict comes last.
+                let text = format!("{error:#}");
+                let lines: Vec<&str> = text.lines().collect();
+                anyhow!("cannot load the XDP program: {}; {remedy}", lines[lines.len().saturating_sub(6)..].join(" "))
+            })
+        };
+        let program = load("vccv")?;
+        let Some(path) = options.next_program else { return Ok(program) };
+        let remedy = || {
+            format!(
+                "next_program: cannot chain to {}; pin an XDP program there, as `bpftool prog load` does",
+                path.display()
+            )
+        };
+        program.chain(path).or_else(|_| load("vccv_linear")?.chain(path).with_context(remedy))
     }
 
-    fn try_load(object: &[u8], capacity: u32) -> Result<Self> {
-        let entries = (capacity * ENTRIES_PER_SESSION).max(1024);
-        let mut ebpf = EbpfLoader::new()
+    fn try_load(
+        object: &[u8],
+        capacity: u32,
+        pin_dir: Option<&Path>,
+        entry: &'static str,
+    ) -> Result<Self> {
+        let mut loader = EbpfLoader::new();
+        loader
             .btf(None)
-            .map_max_entries("labels", entries)
-            .map_max_entries("ip_peers", entries)
             .map_max_entries("tunnel_labels", MAX_TUNNEL_LABELS as u32)
-            .map_max_entries("heartbeats", capacity)
-            .load(object)?;
+            .map_max_entries("local_macs", 16_384);
+        for table in ["labels", "ip_peers", "l2tp_sessions"] {
+            loader.map_max_entries(table, table_size(capacity));
+        }
+        for array in ["heartbeats", "arrivals", "stand_ins", "sessions"] {
+            loader.map_max_entries(array, capacity);
+        }
+        if let Some(dir) = pin_dir {
+            loader.map_pin_path(FORWARDING, dir.join(FORWARDING));
+        }
+        let mut ebpf = loader.load(object)?;
         let xdp: &mut Xdp =
-            ebpf.program_mut("vccv").context("no program in the object")?.try_into()?;
+            ebpf.program_mut(entry).context("no program in the object")?.try_into()?;
         xdp.load()?;
-        // SAFETY: these are the arrays' value types, with atomics for words.
-        let shared = unsafe { Shared { heartbeats: map_array(&ebpf, "heartbeats")? } };
-        let mut program = Self { ebpf, shared };
-        let settings = Settings { layout_version: LAYOUT_VERSION, ..Settings::default() };
-        Array::try_from(program.map("settings")?)?.set(0, Plain(settings), 0)?;
-        Ok(program)
+        let shared = mapped::share(&ebpf)?;
+        shared.settings.layout_version.store(LAYOUT_VERSION, Relaxed);
+        Ok(Self { ebpf, shared, entry, next: None })
+    }
+
+    fn chain(mut self, path: &Path) -> Result<Self> {
+        let next = ProgramInfo::from_pin(path)?.fd()?;
+        ProgramArray::try_from(self.map("next_program")?)?.set(0, &next, 0)?;
+        self.next = Some(next.as_fd().try_clone_to_owned()?);
+        Ok(self)
+    }
+
+    pub(super) fn next_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.next.as_ref().map(OwnedFd::as_fd)
+    }
+
+    /// The maps that a successor reads, by name.
+    pub fn bequest(&self) -> Result<Vec<(&'static str, BorrowedFd<'_>)>> {
+        INHERITED
+            .iter()
+            .map(|&name| Ok((name, mapped::data(&self.ebpf, name)?.fd().as_fd())))
+            .collect()
+    }
+
+    /// Starts the counters from a predecessor's.
+    pub fn inherit_counters(&mut self, inheritance: &Inheritance) -> Result<()> {
+        let values = inheritance.counters.get(&0, 0)?;
+        Ok(PerCpuArray::try_from(self.map("counters")?)?.set(0, values, 0)?)
+    }
+
+    pub fn set_local_mac(&mut self, mac: [u8; 6], present: bool) -> Result<()> {
+        self.put("local_macs", mac, present.then_some(1u32))
+    }
+
+    pub fn set_forwarding(&mut self, key: u32, value: Option<Forwarding>) -> Result<()> {
+        self.put(FORWARDING, key, value)
+    }
+
+    pub fn forwarding_keys(&mut self) -> Result<Vec<u32>> {
+        let map: HashMap<_, u32, Plain<Forwarding>> = HashMap::try_from(self.map(FORWARDING)?)?;
+        Ok(map.keys().collect::<Result<_, _>>()?)
     }
 
     pub fn shared(&self) -> Shared {
@@ -90,7 +185,7 @@ impl Program {
     }
 
     fn xdp(&self) -> Result<&Xdp> {
-        Ok(self.ebpf.program("vccv").context("no program in the object")?.try_into()?)
+        Ok(self.ebpf.program(self.entry).context("no program in the object")?.try_into()?)
     }
 
     pub(super) fn fd(&self) -> Result<BorrowedFd<'_>> {
@@ -137,6 +232,7 @@ impl Program {
                 self.cache_label(key, present.then_some(channel))
             }
             Match::Peer(key, session) => self.put("ip_peers", key, present.then_some(session)),
+            Match::L2tp(key, session) => self.put("l2tp_sessions", key, present.then_some(session)),
         }
     }
 
@@ -150,7 +246,7 @@ impl Program {
         // A write is not atomic, so the rest changes only while the label matches nothing.
         let hidden =
             |entry: CachedLabel| CachedLabel { key: LabelKey { label: 0, ..entry.key }, ..entry };
-        let new = channel.map(|channel| CachedLabel { key, reserved: 0, channel });
+        let new = channel.map(|channel| CachedLabel { key, channel });
         for step in
             [(old.key == key).then(|| hidden(old)), new.map(hidden), new].into_iter().flatten()
         {
@@ -198,34 +294,4 @@ impl Program {
         out.truncate(result.data_size_out as usize);
         Ok((result.return_value, out, result.duration))
     }
-}
-
-/// Maps an array into memory for the rest of the process's life.
-///
-/// # Safety
-/// `T` must be valid for any bytes, and tolerate writes by the kernel.
-unsafe fn map_array<T>(ebpf: &Ebpf, name: &str) -> Result<&'static [T]> {
-    let Some(Map::Array(data)) = ebpf.map(name) else {
-        return Err(anyhow!("no array {name} in the object"));
-    };
-    // SAFETY: the caller's promise.
-    unsafe { map_data(data) }.with_context(|| format!("cannot mmap the {name} map"))
-}
-
-/// # Safety
-/// As for [`map_array`].
-pub(super) unsafe fn map_data<T>(data: &MapData) -> Result<&'static [T]> {
-    let info = data.info()?;
-    anyhow::ensure!(info.value_size() as usize == size_of::<T>(), "its values have another size");
-    let count = info.max_entries() as usize;
-    let (protection, fd) = (libc::PROT_READ | libc::PROT_WRITE, data.fd().as_fd().as_raw_fd());
-    // SAFETY: a new mapping, which aliases nothing of ours.
-    let address = unsafe {
-        libc::mmap(ptr::null_mut(), count * size_of::<T>(), protection, libc::MAP_SHARED, fd, 0)
-    };
-    if address == libc::MAP_FAILED {
-        return Err(io::Error::last_os_error().into());
-    }
-    // SAFETY: the mapping is page-aligned, holds `count` values and is never unmapped.
-    Ok(unsafe { slice::from_raw_parts(address.cast(), count) })
 }

@@ -35,13 +35,13 @@ impl Poller {
         self.0.extend(fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
     }
 
-    /// True if the first descriptor is readable.
-    pub fn wait(&mut self, timeout: Nanos) -> bool {
+    /// Waits for the first descriptor alone, or for all. True if the first is readable.
+    pub fn wait(&mut self, timeout: Nanos, for_all: bool) -> bool {
+        let count = if for_all { self.0.len() } else { self.0.len().min(1) };
         let timeout =
             libc::timespec { tv_sec: (timeout / SECOND) as _, tv_nsec: (timeout % SECOND) as _ };
         // SAFETY: the array has the length given, and the timeout outlives the call.
-        let ready =
-            unsafe { libc::ppoll(self.0.as_mut_ptr(), self.0.len() as _, &timeout, ptr::null()) };
+        let ready = unsafe { libc::ppoll(self.0.as_mut_ptr(), count as _, &timeout, ptr::null()) };
         ready > 0 && self.0.first().is_some_and(|fd| fd.revents != 0)
     }
 }

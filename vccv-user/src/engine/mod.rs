@@ -13,20 +13,24 @@ mod template;
 mod wheel;
 
 use entry::{Climate, Turn};
-pub use entry::{Entry, Route};
+pub use entry::{Entry, Lineage, Predecessor, Route};
 use governor::Governor;
 pub use governor::UNSTRETCHED;
 use hdrhistogram::{CreationError, Histogram};
-pub use report::{Change, Condition, Event, Snapshot, Stats};
-pub use shared::{Shared, Slot};
+pub use report::{Change, Event, Parcel, Snapshot, Stats};
+use shared::Arrivals;
+pub use shared::{Gaps, Shared, Slot};
 use stalls::Stalls;
+use std::sync::atomic::Ordering::Relaxed;
 pub use template::Template;
 use vccv_common::tag::Tag;
 pub use wheel::TICK;
 use wheel::Wheel;
 
+use crate::proto::auth::Authenticator;
 use crate::proto::bfd::Pacing;
 use crate::proto::bfd::{Discard, Timers};
+use crate::proto::monitor::Inputs;
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 
 /// Timers served between two flushes and two readings of the clock.
@@ -39,6 +43,10 @@ const LONG_TURN: Nanos = 2 * MILLISECOND;
 /// How long receive may stay behind before timeouts are judged regardless.
 const LONGEST_BACKLOG: Nanos = 50 * MILLISECOND;
 
+/// The caller must give a turn at least this often.
+pub const LONGEST_SLEEP: Nanos = 1000 * MILLISECOND;
+const LONGEST_DEAFNESS: Nanos = 3000 * MILLISECOND;
+
 /// A configured interface.
 pub type PortId = u16;
 
@@ -49,6 +57,8 @@ pub trait Link {
     fn send(&mut self, port: PortId, frame: &[u8]) -> bool;
     fn flush(&mut self);
     fn report(&mut self, event: Event);
+    /// Copies a frame to the control plane. False if there is no room.
+    fn post(&mut self, why: Parcel, session: u32, at: Instant, frame: &[u8]) -> bool;
 }
 
 /// The way in for frames, each of which starts with a [`Tag`].
@@ -67,12 +77,18 @@ pub struct Shard {
 
 /// A change to the session table. Applying one leaves behind whatever it
 /// displaced, so that the memory is freed by the thread that sent it.
+#[expect(clippy::large_enum_variant, reason = "boxing would make the engine free memory")]
 pub enum Edit {
     /// Adds, replaces or removes a session.
     Place(u32, Option<Entry>),
     Route(u32, Option<Route>),
     Timers(u32, Timers),
+    Keys(u32, Option<Box<Authenticator>>),
     Enable(u32, bool),
+    Inputs(u32, Inputs),
+    Blocks(u32, bool),
+    Capture(u32, bool),
+    ClearCounters(u32),
 }
 
 impl Edit {
@@ -80,7 +96,12 @@ impl Edit {
         let (Self::Place(session, _)
         | Self::Route(session, _)
         | Self::Timers(session, _)
-        | Self::Enable(session, _)) = self;
+        | Self::Keys(session, _)
+        | Self::Enable(session, _)
+        | Self::Inputs(session, _)
+        | Self::Blocks(session, _)
+        | Self::Capture(session, _)
+        | Self::ClearCounters(session)) = self;
         *session
     }
 }
@@ -88,6 +109,9 @@ impl Edit {
 pub struct Engine {
     shard: Shard,
     offload: bool,
+    shared: Shared,
+    arrivals: Arrivals,
+    deaf_until: Instant,
     table: Vec<Option<Entry>>,
     wheel: Wheel,
     stalls: Stalls,
@@ -100,17 +124,19 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// `capacity` bounds the session numbers of all shards together.
     pub fn new(
         shard: Shard,
-        capacity: usize,
+        shared: Shared,
         offload: bool,
         now: Instant,
     ) -> Result<Self, CreationError> {
-        let capacity = capacity.div_ceil(shard.count as usize);
+        let capacity = shared.capacity().div_ceil(shard.count as usize);
         Ok(Self {
             shard,
             offload,
+            shared,
+            arrivals: Arrivals::new(shared.capacity()),
+            deaf_until: Instant(0),
             table: Vec::with_capacity(capacity),
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
@@ -149,7 +175,43 @@ impl Engine {
             link.report(Event::Stretch(self.governor.stretch()));
         }
         self.wake = if emptied { self.wheel.next_deadline().max(end) } else { end };
+        self.set_alive_until(self.wake.min(end + LONGEST_SLEEP) + LONG_TURN);
         self.wake
+    }
+
+    /// Past this time, the XDP program stands in.
+    fn set_alive_until(&self, until: Instant) {
+        self.shared.pulses[self.shard.index as usize].alive_until_ns.store(until.0, Relaxed);
+    }
+
+    /// Saves every session for a successor. No turn may follow unless the successor fails.
+    pub fn freeze(&mut self, now: Instant) {
+        self.set_alive_until(now);
+        self.table.iter().flatten().for_each(|entry| entry.save(&self.shared));
+    }
+
+    /// Takes over the state of the sessions that ran in the process before.
+    pub fn resume(&mut self, predecessor: &Predecessor, link: &mut impl Link) {
+        let now = link.now();
+        self.wheel.advance(now);
+        let turn = &mut Turn {
+            link,
+            stats: &mut self.stats,
+            shared: &self.shared,
+            offload: self.offload,
+            now,
+        };
+        for (index, entry) in (0..).zip(&mut self.table) {
+            if let Some(entry) = entry {
+                entry.resume(predecessor, turn);
+                self.wheel.set(index, entry.deadline());
+            }
+        }
+    }
+
+    /// While a device has no sockets, a packet that XDP could not deliver counts as good.
+    pub fn set_deaf(&mut self, is_deaf: bool, now: Instant) {
+        self.deaf_until = if is_deaf { now + LONGEST_DEAFNESS } else { self.deaf_until.min(now) };
     }
 
     fn record_stall(&mut self, start: Instant, end: Instant, link: &mut impl Link) {
@@ -166,8 +228,14 @@ impl Engine {
             let entry =
                 entry.filter(|e| e.session() == tag.session).ok_or(Discard::UnknownSession)?;
             let before = entry.deadline();
-            let turn = &mut Turn { link, stats: &mut self.stats, now };
-            let result = entry.handle_frame(tag, frame, self.offload, turn);
+            let turn = &mut Turn {
+                link,
+                stats: &mut self.stats,
+                shared: &self.shared,
+                offload: self.offload,
+                now,
+            };
+            let result = entry.handle_frame(tag, frame, turn);
             // A heartbeat only pushes the deadline back, and so moves no timer.
             if entry.deadline() < before {
                 self.wheel.set(index, entry.deadline());
@@ -193,7 +261,12 @@ impl Engine {
         let mut shortest = Nanos::MAX;
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
-                shortest = shortest.min(entry.prepare(now));
+                shortest = shortest.min(entry.prepare(
+                    now,
+                    &self.shared,
+                    &mut self.arrivals,
+                    self.offload,
+                ));
             }
         }
         // About eight sessions share a wake-up, but the grid stays fine enough for jitter.
@@ -201,11 +274,18 @@ impl Engine {
         let pacing = Pacing { thrifty: self.governor.thrifty, grid };
         let climate = Climate {
             drained: self.drained,
+            deaf_until: self.deaf_until,
             stretch: self.governor.stretch(),
             pacing,
             stalls: &self.stalls,
         };
-        let turn = &mut Turn { link, stats: &mut self.stats, now };
+        let turn = &mut Turn {
+            link,
+            stats: &mut self.stats,
+            shared: &self.shared,
+            offload: self.offload,
+            now,
+        };
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
                 self.wheel.set(index, entry.handle_timer(&climate, turn));
@@ -226,31 +306,35 @@ impl Engine {
         }
         let now = link.now();
         self.wheel.advance(now);
-        let turn = &mut Turn { link, stats: &mut self.stats, now };
+        let turn = &mut Turn {
+            link,
+            stats: &mut self.stats,
+            shared: &self.shared,
+            offload: self.offload,
+            now,
+        };
         let place = &mut self.table[index as usize];
         match (edit, &mut *place) {
             (Edit::Place(_, other), place) => {
                 std::mem::swap(place, other);
-                if let Some(old) = other {
-                    old.end_offload();
-                    turn.stats.sessions -= 1;
-                    turn.stats.up -= usize::from(old.is_up());
-                }
-                if let Some(new) = place {
-                    turn.stats.sessions += 1;
-                    turn.stats.up += usize::from(new.is_up());
-                }
+                other.iter_mut().for_each(|old| old.depart(turn));
+                place.iter_mut().for_each(|new| new.arrive(turn));
             }
-            (Edit::Route(_, route), Some(entry)) => entry.set_route(route.take()),
-            (Edit::Timers(_, timers), Some(entry)) => entry.set_timers(*timers),
-            (Edit::Enable(_, enabled), Some(entry)) => entry.set_enabled(*enabled, turn),
+            (edit, Some(entry)) => entry.apply(edit, turn),
             (_, None) => {}
         }
         self.wheel.set(index, place.as_ref().map_or(Instant::NEVER, Entry::deadline));
     }
 
-    pub fn entry(&self, session: u32) -> Option<&Entry> {
-        self.table.get((session / self.shard.count) as usize)?.as_ref()
+    pub fn snapshot(&self, session: u32) -> Option<Snapshot> {
+        let entry = self.table.get((session / self.shard.count) as usize)?.as_ref()?;
+        Some(entry.snapshot(&self.shared, self.offload))
+    }
+
+    pub fn is_captured(&self, session: u32) -> bool {
+        self.table
+            .get((session / self.shard.count) as usize)
+            .is_some_and(|entry| entry.as_ref().is_some_and(Entry::is_captured))
     }
 
     pub fn stats(&self) -> Stats {

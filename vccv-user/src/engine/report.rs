@@ -1,16 +1,20 @@
 //! What the engine tells the control plane. Plain values, made without allocating.
 
+use super::Gaps;
 use crate::proto::bfd::{Discard, Remote, Timers};
-use crate::proto::defects::Defects;
+use crate::proto::mep::Misconnection;
+use crate::proto::monitor::Condition;
 use crate::proto::time::{Instant, Nanos};
 use crate::wire::bfd::{Diag, State};
 
-/// The part of a session whose every change is an event.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Condition {
-    pub state: State,
-    pub diag: Diag,
-    pub defects: Defects,
+/// Why a frame is handed to the control plane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parcel {
+    /// It is a ping or a status message.
+    Message,
+    /// It is being captured.
+    Received,
+    Sent,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +55,13 @@ pub struct Snapshot {
     pub down_count: u32,
     pub discarded: u64,
     pub last_discard: Option<&'static str>,
+    /// The XDP program would answer for a stopped engine.
+    pub covered: bool,
+    pub gaps: Option<Gaps>,
+    /// Of an independent MEP's outgoing direction.
+    pub source_state: Option<State>,
+    pub misconnection: Option<Misconnection>,
+    pub blocking: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

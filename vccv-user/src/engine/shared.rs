@@ -1,18 +1,30 @@
 //! The engine's view of the memory that it shares with the XDP program.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use vccv_common::codes::BFD_LEN;
 use vccv_common::counters::Reason;
-use vccv_common::maps::Heartbeat;
+use vccv_common::shared::{self, MAX_ENGINES, MODE_BLOCK, STAND_IN_WORDS};
 
-use crate::proto::time::Instant;
+use crate::proto::time::{Instant, Nanos};
 
-/// The memory-mapped arrays. They live as long as the process.
+pub type Heartbeat = shared::Heartbeat<AtomicU64, AtomicU32>;
+pub type StandIn = shared::StandIn<AtomicU64, AtomicU32>;
+pub type Saved = shared::Saved<AtomicU64, AtomicU32>;
+pub type Settings = shared::Settings<AtomicU64, AtomicU32>;
+pub type Pulse = shared::Pulse<AtomicU64>;
+
+/// The memory-mapped arrays. They live as long as the process. The first four
+/// are indexed by session, and have the same length.
 #[derive(Clone, Copy)]
 pub struct Shared {
-    pub heartbeats: &'static [Heartbeat<AtomicU64>],
+    pub heartbeats: &'static [Heartbeat],
+    pub arrivals: &'static [AtomicU64],
+    pub stand_ins: &'static [StandIn],
+    pub saved: &'static [Saved],
+    pub pulses: &'static [Pulse],
+    pub settings: &'static Settings,
 }
 
 impl Shared {
@@ -21,7 +33,14 @@ impl Shared {
         fn array<T: Default>(len: usize) -> &'static [T] {
             std::iter::repeat_with(T::default).take(len).collect::<Vec<T>>().leak()
         }
-        Self { heartbeats: array(capacity) }
+        Self {
+            heartbeats: array(capacity),
+            arrivals: array(capacity),
+            stand_ins: array(capacity),
+            saved: array(capacity),
+            pulses: array(MAX_ENGINES),
+            settings: Box::leak(Box::default()),
+        }
     }
 
     pub fn capacity(&self) -> usize {
@@ -30,64 +49,166 @@ impl Shared {
 
     /// `session` must be below the capacity.
     #[inline]
-    pub fn slot(&self, session: u32) -> Slot {
-        Slot { heartbeat: &self.heartbeats[session as usize] }
+    pub fn slot(&self, session: u32) -> Slot<'_> {
+        Slot { shared: self, index: session as usize }
     }
+}
+
+/// The engine's own copy of the arrival times. Another CPU writes the originals,
+/// so fetching their cache line is dear, and all of the line is kept.
+pub(super) struct Arrivals(Vec<u64>);
+
+impl Arrivals {
+    const LINE: usize = 8;
+
+    pub fn new(capacity: usize) -> Self {
+        Self(vec![0; capacity])
+    }
+
+    /// A time that is true, and is the latest unless it is after `enough`.
+    #[inline]
+    pub fn get(&mut self, shared: &Shared, session: u32, enough: Instant) -> Instant {
+        let index = session as usize;
+        if self.0[index] <= enough.0 {
+            let first = index - index % Self::LINE;
+            for (copy, original) in
+                self.0[first..].iter_mut().zip(&shared.arrivals[first..]).take(Self::LINE)
+            {
+                *copy = original.load(Relaxed);
+            }
+        }
+        Instant(self.0[index])
+    }
+}
+
+/// Between steady heartbeats, in microseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gaps {
+    pub min: u32,
+    pub mean: u32,
+    pub max: u32,
 }
 
 /// One session's part.
 #[derive(Clone, Copy)]
-pub struct Slot {
-    heartbeat: &'static Heartbeat<AtomicU64>,
+pub struct Slot<'a> {
+    shared: &'a Shared,
+    index: usize,
 }
 
-impl Slot {
-    pub fn reset(self) {
-        self.expect_nothing();
-        let h = self.heartbeat;
-        for word in [&h.absorbed_ns, &h.absorbed, &h.redirected_ns, &h.last_drop, &h.dropped] {
-            word.store(0, Relaxed);
-        }
+impl Slot<'_> {
+    fn heartbeat(self) -> &'static Heartbeat {
+        &self.shared.heartbeats[self.index]
     }
 
-    /// Has the XDP program absorb repeats of `packet`.
-    #[inline]
+    fn stand_in(self) -> &'static StandIn {
+        &self.shared.stand_ins[self.index]
+    }
+
+    pub fn saved(self) -> &'static Saved {
+        &self.shared.saved[self.index]
+    }
+
+    pub fn reset(self) {
+        self.expect_nothing();
+        self.set_mode(0);
+        self.set_stand_in(None);
+        self.clear_counters();
+        self.set_policing(0);
+        self.heartbeat().redirected_ns.store(0, Relaxed);
+        self.saved().identity.store(0, Relaxed);
+    }
+
+    pub fn clear_counters(self) {
+        let h = self.heartbeat();
+        [&h.absorbed, &h.dropped, &h.mean_gap_ns]
+            .into_iter()
+            .for_each(|word| word.store(0, Relaxed));
+        h.min_gap_us.store(u32::MAX, Relaxed);
+        h.max_gap_us.store(0, Relaxed);
+        self.forget_last_drop();
+    }
+
+    /// Tells the XDP program what the peer's steady packet is.
     pub fn expect(self, packet: &[u8; BFD_LEN]) {
         // The first word switches matching on, so it goes last.
         self.expect_nothing();
-        for (word, bytes) in self.heartbeat.expected.iter().zip(packet.as_chunks().0).rev() {
+        for (word, bytes) in self.heartbeat().expected.iter().zip(packet.as_chunks().0).rev() {
             word.store(u64::from_ne_bytes(*bytes), Release);
         }
     }
 
-    #[inline]
     pub fn expect_nothing(self) {
-        self.heartbeat.expected[0].store(0, Release);
+        self.heartbeat().expected[0].store(0, Release);
+        self.heartbeat().last_ns.store(0, Relaxed);
+    }
+
+    pub fn set_mode(self, mode: u32) {
+        let blocked_paths = &self.shared.settings.blocked_paths;
+        match (self.heartbeat().mode.swap(mode, Release) & MODE_BLOCK != 0, mode & MODE_BLOCK != 0)
+        {
+            (false, true) => blocked_paths.fetch_add(1, Release),
+            (true, false) => blocked_paths.fetch_sub(1, Release),
+            _ => 0,
+        };
+    }
+
+    pub fn set_policing(self, least_gap: Nanos) {
+        self.heartbeat().police_ns.store(least_gap, Relaxed);
+    }
+
+    /// Takes the frame to answer with, and the least gap in microseconds. True if it fits.
+    pub fn set_stand_in(self, answer: Option<(&[u8], u32)>) -> bool {
+        let stand_in = self.stand_in();
+        stand_in.frame_len.store(0, Release);
+        let Some((frame, least_gap_us)) =
+            answer.filter(|(frame, _)| frame.len() <= 8 * STAND_IN_WORDS)
+        else {
+            return false;
+        };
+        for (word, chunk) in stand_in.frame.iter().zip(frame.chunks(8)) {
+            let mut bytes = [0; 8];
+            bytes[..chunk.len()].copy_from_slice(chunk);
+            word.store(u64::from_ne_bytes(bytes), Relaxed);
+        }
+        stand_in.least_gap_us.store(least_gap_us, Relaxed);
+        stand_in.frame_len.store(frame.len() as u32, Release);
+        true
     }
 
     #[inline]
+    pub fn set_last_sent(self, at: Instant) {
+        self.stand_in().last_sent_ns.store(at.0, Relaxed);
+    }
+
     pub fn absorbed_at(self) -> Instant {
-        Instant(self.heartbeat.absorbed_ns.load(Relaxed))
+        Instant(self.shared.arrivals[self.index].load(Relaxed))
     }
 
     pub fn absorbed(self) -> u64 {
-        self.heartbeat.absorbed.load(Relaxed)
+        self.heartbeat().absorbed.load(Relaxed)
     }
 
     pub fn redirected_at(self) -> Instant {
-        Instant(self.heartbeat.redirected_ns.load(Relaxed))
+        Instant(self.heartbeat().redirected_ns.load(Relaxed))
     }
 
     pub fn dropped(self) -> u64 {
-        self.heartbeat.dropped.load(Relaxed)
+        self.heartbeat().dropped.load(Relaxed)
     }
 
     pub fn forget_last_drop(self) {
-        self.heartbeat.last_drop.store(0, Relaxed);
+        self.heartbeat().last_drop.store(0, Relaxed);
     }
 
     pub fn last_drop(self) -> Option<Reason> {
-        let index = self.heartbeat.last_drop.load(Relaxed).checked_sub(1)?;
+        let index = self.heartbeat().last_drop.load(Relaxed).checked_sub(1)?;
         Reason::ALL.get(index as usize).copied()
+    }
+
+    pub fn gaps(self) -> Option<Gaps> {
+        let h = self.heartbeat();
+        let (min, max) = (h.min_gap_us.load(Relaxed), h.max_gap_us.load(Relaxed));
+        (min <= max).then(|| Gaps { min, mean: (h.mean_gap_ns.load(Relaxed) / 1000) as u32, max })
     }
 }

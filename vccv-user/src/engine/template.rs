@@ -1,18 +1,22 @@
 //! A session's prebuilt frame. Sending an unchanged heartbeat is one copy.
 
+use vccv_common::codes::CHANNEL_TP_CV;
+
 use crate::proto::encap::Frame;
-use crate::wire::ip;
+use crate::wire::{ip, mep_id};
 
 /// Room for the longest encapsulation with the longest authentication section.
 const CAPACITY: usize = 192;
+/// Room for a CV message.
+pub type Scratch = [u8; CAPACITY + mep_id::MAX_LEN];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Template {
     len: u8,
     bfd_at: u8,
-    /// Zero if no UDP checksum covers the BFD packet.
-    ip_at: u8,
+    /// As in [`Frame`], with zero for none.
+    ip_headers: [u8; 2],
     bytes: [u8; CAPACITY],
 }
 
@@ -23,25 +27,49 @@ impl Template {
         let len = frame.bytes.len();
         bytes.get_mut(..len)?.copy_from_slice(&frame.bytes);
         let bfd_at = len.checked_sub(bfd_len)? as u8;
-        Some(Self { len: len as u8, bfd_at, ip_at: frame.ip_at.unwrap_or(0) as u8, bytes })
+        Some(Self {
+            len: len as u8,
+            bfd_at,
+            ip_headers: frame.ip_headers.map(|at| at.unwrap_or(0) as u8),
+            bytes,
+        })
     }
 
     #[inline]
-    pub fn last_byte(&self) -> Option<u8> {
-        self.bytes.get(usize::from(self.len).wrapping_sub(1)).copied()
+    pub fn frame(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.len)]
     }
 
-    /// The frame with `bfd` in it, which must have the length given to [`Self::new`].
+    /// Puts `bfd` in the frame, and says whether that changed it. `None` if it has
+    /// not the length given to [`Self::new`].
     #[inline]
-    pub fn fill(&mut self, bfd: &[u8]) -> &[u8] {
+    pub fn fill(&mut self, bfd: &[u8]) -> Option<bool> {
         let frame = &mut self.bytes[..usize::from(self.len)];
-        let place = &mut frame[usize::from(self.bfd_at)..];
-        if place != bfd && place.len() == bfd.len() {
-            place.copy_from_slice(bfd);
-            if self.ip_at != 0 {
-                ip::seal_udp(&mut frame[usize::from(self.ip_at)..]);
-            }
+        let place = Some(&mut frame[usize::from(self.bfd_at)..])
+            .filter(|place| place.len() == bfd.len())?;
+        if place == bfd {
+            return Some(false);
         }
-        frame
+        place.copy_from_slice(bfd);
+        for at in self.ip_headers.into_iter().filter(|&at| at != 0) {
+            ip::seal_udp(&mut frame[usize::from(at)..]);
+        }
+        Some(true)
+    }
+
+    /// An MPLS-TP CV frame: this one with another channel type, and a MEP-ID after the packet.
+    pub fn verification<'a>(
+        &self,
+        bfd: &[u8],
+        id: &[u8],
+        scratch: &'a mut Scratch,
+    ) -> Option<&'a [u8]> {
+        let before_channel = self.bytes.get(..usize::from(self.bfd_at).checked_sub(2)?)?;
+        let mut len = 0;
+        for part in [before_channel, &CHANNEL_TP_CV.to_be_bytes(), bfd, id] {
+            scratch.get_mut(len..len + part.len())?.copy_from_slice(part);
+            len += part.len();
+        }
+        Some(&scratch[..len])
     }
 }

@@ -11,9 +11,22 @@ pub enum Defect {
     Receive,
     /// The peer does not hear us.
     Transmit,
+    /// The rest are MPLS-TP's.
+    LossOfContinuity,
+    Misconnectivity,
+    UnexpectedPeriod,
+    /// The peer reports a defect.
+    Rdi,
 }
 
-const ALL: [(Defect, &str); 2] = [(Defect::Receive, "receive"), (Defect::Transmit, "transmit")];
+const ALL: [(Defect, &str); 6] = [
+    (Defect::Receive, "receive"),
+    (Defect::Transmit, "transmit"),
+    (Defect::LossOfContinuity, "loss-of-continuity"),
+    (Defect::Misconnectivity, "misconnectivity"),
+    (Defect::UnexpectedPeriod, "unexpected-period"),
+    (Defect::Rdi, "rdi"),
+];
 
 impl fmt::Display for Defect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

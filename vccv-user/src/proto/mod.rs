@@ -1,7 +1,15 @@
 //! Protocol logic. Nothing here does I/O, reads a clock or has a global random source.
 
+pub mod auth;
 pub mod bfd;
+pub mod circuit;
 pub mod defects;
 pub mod encap;
+pub mod limiter;
+pub mod mep;
+pub mod monitor;
+pub mod ping;
+pub mod selection;
+pub mod static_status;
 pub mod time;
 pub mod vccv;

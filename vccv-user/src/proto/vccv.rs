@@ -58,6 +58,10 @@ impl CvType {
         }
     }
 
+    pub fn carries_status(self) -> bool {
+        matches!(self, Self::BfdUdpStatus | Self::BfdAchStatus)
+    }
+
     /// BFD directly after the associated channel header, with no IP or UDP.
     pub fn is_raw(self) -> bool {
         matches!(self, Self::BfdAch | Self::BfdAchStatus)

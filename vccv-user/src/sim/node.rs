@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use vccv_common::classify::{Verdict, classify};
 use vccv_common::codes::BFD_LEN;
 use vccv_common::counters::Reason;
+use vccv_common::shared::MODE_ABSORB;
 use vccv_common::tag::{Message, Tag};
 
 use super::HostTables;
@@ -16,8 +17,9 @@ use crate::config::Config;
 use crate::engine::{
     Change, Edit, Engine, Entry, Event, Inbox, Link, PortId, Route, Shard, Shared, Snapshot,
 };
-use crate::proto::bfd;
+use crate::engine::{Lineage, Parcel, Predecessor};
 use crate::proto::encap::{Flow, ingress};
+use crate::proto::monitor::Monitor;
 use crate::proto::time::{Instant, Nanos, SECOND};
 use crate::wire::ethernet;
 
@@ -47,6 +49,10 @@ impl Link for Wire {
 
     fn report(&mut self, event: Event) {
         self.events.push(event);
+    }
+
+    fn post(&mut self, _: Parcel, _: u32, _: Instant, _: &[u8]) -> bool {
+        true
     }
 }
 
@@ -78,46 +84,77 @@ pub struct Node {
 impl Node {
     /// Sessions are numbered in the order of the configuration.
     pub fn new(config: &str, now: Instant, seed: u64) -> Result<Self> {
+        Self::build(config, now, seed, None)
+    }
+
+    /// Carries on from where another node stopped, as a restart does.
+    pub fn succeed(old: &mut Self, config: &str, now: Instant) -> Result<Self> {
+        old.engine.freeze(old.wire.now);
+        old.shared.settings.engine_count.store(1, Relaxed);
+        let mut node = Self::build(config, now, 0, Some(old))?;
+        node.engine.resume(&Predecessor::new(old.shared), &mut node.wire);
+        Ok(node)
+    }
+
+    fn build(config: &str, now: Instant, seed: u64, old: Option<&Self>) -> Result<Self> {
         let config = Config::parse(config, Path::new("simulated"))?;
-        let count = config.sessions.len();
+        let (shared, daemon) = (Shared::in_memory(config.sessions.len()), &config.context.daemon);
         let mut node = Self {
             engine: Engine::new(
                 Shard { index: 0, count: 1 },
-                count,
-                config.daemon.heartbeat_offload,
+                shared,
+                daemon.heartbeat_offload,
                 now,
             )?,
             wire: Wire { now, ..Wire::default() },
             drops: Vec::new(),
             wake: now,
             stalled_until: now,
-            shared: Shared::in_memory(count),
-            tables: HostTables::default(),
+            shared,
+            tables: HostTables::new(shared),
             ring: Ring { now, frames: VecDeque::new() },
         };
         node.tables
             .tunnel_labels
-            .extend(config.daemon.local_tunnel_labels.iter().map(|label| label.value()));
+            .extend(daemon.local_tunnel_labels.iter().map(|label| label.value()));
         let mut rng = fastrand::Rng::with_seed(seed);
         for (number, session) in (0..).zip(&config.sessions) {
-            node.tables
-                .insert(session.encapsulation.to_match(ingress(IFINDEX, &session.vlans), number));
+            session
+                .encapsulation
+                .to_match(ingress(IFINDEX, &session.vlans), number)
+                .into_iter()
+                .for_each(|entry| node.tables.insert(entry));
             let link =
                 ethernet::Header { vlans: session.vlans.clone(), ..ethernet::Header::default() };
-            let route =
-                Route::new(0, &session.encapsulation, &link, Flow::new(number, rng.u32(..)));
-            let bfd = bfd::Session::new(
-                rng.u32(1..),
-                session.timers,
-                now + rng.u64(..SECOND),
-                rng.u64(..),
+            let route = Route::new(
+                0,
+                &session.encapsulation,
+                &link,
+                Flow::new(number, rng.u32(..)),
+                session.plan.packet_len(),
             );
+            let discriminator = session
+                .discriminator
+                .or(old.and_then(|old| Some(old.engine.snapshot(number)?.discriminator)))
+                .unwrap_or_else(|| rng.u32(1..));
+            let monitor =
+                Monitor::new(&session.plan, discriminator, now + rng.u64(..SECOND), &mut rng);
+            let lineage = Lineage {
+                identity: u64::from(number) + 1,
+                source_port: 0,
+                predecessor: Some(number),
+            };
             node.edit(Edit::Place(
                 number,
-                Some(Entry::new(number, node.shared.slot(number), bfd, route, now)),
+                Some(Entry::new(number, monitor, session.plan.timers, route, lineage)),
             ));
         }
         Ok(node)
+    }
+
+    /// Whether a frame would go on to the forwarder.
+    pub fn passes(&self, frame: &[u8]) -> bool {
+        classify(&frame, IFINDEX, &self.tables) == Verdict::Pass
     }
 
     pub fn edit(&mut self, mut edit: Edit) {
@@ -126,7 +163,7 @@ impl Node {
     }
 
     pub fn session(&self, number: u32) -> Result<Snapshot> {
-        self.engine.entry(number).map(Entry::snapshot).context("no such session")
+        self.engine.snapshot(number).context("no such session")
     }
 
     pub fn changes(&self) -> impl DoubleEndedIterator<Item = &Change> {
@@ -157,8 +194,9 @@ impl Node {
             let expected =
                 heartbeat.expected.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
             let packet = frame.iter().copied().skip(tag.payload_at).take(BFD_LEN);
-            if heartbeat.expected[0].load(Relaxed) != 0 && expected.eq(packet) {
-                heartbeat.absorbed_ns.store(now.0, Relaxed);
+            let absorbs = heartbeat.mode.load(Relaxed) & MODE_ABSORB != 0;
+            if absorbs && heartbeat.expected[0].load(Relaxed) != 0 && expected.eq(packet) {
+                self.shared.arrivals[tag.session as usize].store(now.0, Relaxed);
                 heartbeat.absorbed.fetch_add(1, Relaxed);
                 return;
             }

@@ -6,6 +6,8 @@ use std::str::FromStr;
 use bytes::BufMut;
 use vccv_common::codes::{ETHERTYPE_CTAG, ETHERTYPE_STAG};
 
+use super::{array, u16_be};
+
 /// Network control, so that congestion drops customer traffic before OAM.
 pub const PRIORITY: u8 = 6;
 
@@ -62,6 +64,21 @@ pub struct Header {
 }
 
 impl Header {
+    /// Also returns the ethertype and the payload.
+    pub fn parse(mut frame: &[u8]) -> Option<(Self, u16, &[u8])> {
+        let b = &mut frame;
+        let mut header =
+            Self { destination: Mac(array(b)?), source: Mac(array(b)?), vlans: Vec::new() };
+        loop {
+            match u16_be(b)? {
+                kind @ (ETHERTYPE_CTAG | ETHERTYPE_STAG) => header
+                    .vlans
+                    .push(Vlan { id: u16_be(b)? & 0x0fff, service: kind == ETHERTYPE_STAG }),
+                ethertype => return Some((header, ethertype, frame)),
+            }
+        }
+    }
+
     pub fn emit(&self, ethertype: u16, out: &mut impl BufMut) {
         out.put_slice(&self.destination.0);
         out.put_slice(&self.source.0);

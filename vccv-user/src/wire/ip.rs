@@ -6,7 +6,10 @@ use bytes::BufMut;
 use vccv_common::codes::*;
 
 /// Class selector 6, network control.
-const TRAFFIC_CLASS: u8 = 0xc0;
+pub const NETWORK_CONTROL: u8 = 0xc0;
+pub const ROUTER_ALERT_V4: [u8; 4] = [0x94, 4, 0, 0];
+/// A hop-by-hop header with the alert for MPLS OAM (RFC 7506), less its first byte.
+pub const ROUTER_ALERT_V6: [u8; 7] = [0, 5, 2, 0, 69, 1, 0];
 
 /// A source and a destination of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,6 +63,13 @@ impl Addresses {
         if self.source().is_ipv4() { CHANNEL_IPV4 } else { CHANNEL_IPV6 }
     }
 
+    /// The checksum of an ICMP or UDP message; zero if it holds a right one already.
+    pub fn checksum(self, protocol: u8, message: &[u8]) -> u16 {
+        let pseudo =
+            if protocol == PROTOCOL_ICMP { 0 } else { self.pseudo_header(protocol, message.len()) };
+        !fold(pseudo + sum(message))
+    }
+
     fn pseudo_header(self, protocol: u8, len: usize) -> u64 {
         let addresses = match self {
             Self::V4(s, d) => sum(&s.octets()) + sum(&d.octets()),
@@ -87,29 +97,44 @@ pub struct Header {
     pub addresses: Addresses,
     pub protocol: u8,
     pub ttl: u8,
+    pub class: u8,
+    pub router_alert: bool,
 }
 
 impl Header {
+    pub fn new(addresses: Addresses, protocol: u8, ttl: u8) -> Self {
+        Self { addresses, protocol, ttl, class: NETWORK_CONTROL, router_alert: false }
+    }
+
     /// The whole packet. A UDP payload gets its checksum from [`seal_udp`].
     pub fn packet(&self, payload: &[u8]) -> Vec<u8> {
         let mut out: Vec<u8> = Vec::with_capacity(48 + payload.len());
         match self.addresses {
             Addresses::V4(source, destination) => {
-                out.put_slice(&[0x45, TRAFFIC_CLASS]);
-                out.put_u16((20 + payload.len()) as u16);
+                let options: &[u8] = if self.router_alert { &ROUTER_ALERT_V4 } else { &[] };
+                out.put_slice(&[0x45 + u8::from(self.router_alert), self.class]);
+                out.put_u16((20 + options.len() + payload.len()) as u16);
                 // Don't Fragment makes the identification meaningless, so it can stay 0.
                 out.put_slice(&[0, 0, 0x40, 0, self.ttl, self.protocol, 0, 0]);
                 out.put_slice(&source.octets());
                 out.put_slice(&destination.octets());
+                out.put_slice(options);
                 let checksum = !fold(sum(&out));
                 out[10..12].copy_from_slice(&checksum.to_be_bytes());
             }
             Addresses::V6(source, destination) => {
-                out.put_u32(6 << 28 | u32::from(TRAFFIC_CLASS) << 20);
-                out.put_u16(payload.len() as u16);
-                out.put_slice(&[self.protocol, self.ttl]);
+                out.put_u32(6 << 28 | u32::from(self.class) << 20);
+                out.put_u16((payload.len() + 8 * usize::from(self.router_alert)) as u16);
+                out.put_slice(&[
+                    if self.router_alert { PROTOCOL_HOP_BY_HOP } else { self.protocol },
+                    self.ttl,
+                ]);
                 out.put_slice(&source.octets());
                 out.put_slice(&destination.octets());
+                if self.router_alert {
+                    out.put_u8(self.protocol);
+                    out.put_slice(&ROUTER_ALERT_V6);
+                }
             }
         }
         out.put_slice(payload);
@@ -138,7 +163,7 @@ pub fn seal_udp(bytes: &mut [u8]) {
     }
     let datagram = &mut bytes[at..at + len];
     datagram[6..8].fill(0);
-    let checksum = !fold(addresses.pseudo_header(protocol, len) + sum(datagram));
+    let checksum = addresses.checksum(protocol, datagram);
     datagram[6..8].copy_from_slice(&if checksum == 0 { [0xff; 2] } else { checksum.to_be_bytes() });
 }
 
@@ -166,14 +191,34 @@ impl<'a> Packet<'a> {
                 let addresses = Addresses::V4(source, Ipv4Addr::new(b[16], b[17], b[18], b[19]));
                 let header_len = Some(usize::from(b[0] & 0x0f) * 4).filter(|&len| len >= 20)?;
                 let len = usize::from(u16::from_be_bytes([b[2], b[3]]));
-                (Header { addresses, protocol: b[9], ttl: b[8] }, header_len, len)
+                let router_alert = header_len > 20 && bytes.get(20) == Some(&ROUTER_ALERT_V4[0]);
+                (
+                    Header { addresses, protocol: b[9], ttl: b[8], class: b[1], router_alert },
+                    header_len,
+                    len,
+                )
             }
             6 => {
                 let address =
                     |at: usize| Some(Ipv6Addr::from(*bytes.get(at..)?.first_chunk::<16>()?));
                 let addresses = Addresses::V6(address(8)?, address(24)?);
                 let len = 40 + usize::from(u16::from_be_bytes([b[4], b[5]]));
-                (Header { addresses, protocol: b[6], ttl: b[7] }, 40, len)
+                let (protocol, header_len) = match b[6] {
+                    PROTOCOL_HOP_BY_HOP => (*bytes.get(40)?, 48 + 8 * usize::from(*bytes.get(41)?)),
+                    protocol => (protocol, 40),
+                };
+                let router_alert = header_len > 40 && bytes.get(42) == Some(&ROUTER_ALERT_V6[1]);
+                (
+                    Header {
+                        addresses,
+                        protocol,
+                        ttl: b[7],
+                        class: b[0] << 4 | b[1] >> 4,
+                        router_alert,
+                    },
+                    header_len,
+                    len,
+                )
             }
             _ => return None,
         };
@@ -202,7 +247,11 @@ impl<'a> Packet<'a> {
             0 => is_v4,
             field => fold(pseudo + sum(datagram)) == 0xffff || field == fold(pseudo),
         };
-        (good && (!is_v4 || fold(sum(self.header_bytes)) == 0xffff)).then_some(udp)
+        (good && self.has_good_header()).then_some(udp)
+    }
+
+    pub fn has_good_header(&self) -> bool {
+        self.header.addresses.source().is_ipv6() || fold(sum(self.header_bytes)) == 0xffff
     }
 }
 
@@ -222,7 +271,7 @@ mod tests {
             payload in prop::collection::vec(any::<u8>(), 1..99),
             bit in 0..8u8,
         ) {
-            let header = Header { addresses: Addresses::to_loopback(source, random), protocol: 17, ttl: 255 };
+            let header = Header { router_alert: bit % 2 == 0, ..Header::new(Addresses::to_loopback(source, random), 17, 255) };
             let mut bytes = header.packet(&udp_datagram(49152, 3784, &payload));
             let last = bytes.len() - 1;
             bytes.extend([0xaa; 5]);

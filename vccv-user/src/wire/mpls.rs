@@ -3,7 +3,7 @@
 use std::fmt;
 
 use bytes::BufMut;
-use vccv_common::codes::{FIRST_UNRESERVED_LABEL, LABEL_GAL, LABEL_ROUTER_ALERT};
+use vccv_common::codes::{ETHERTYPE_MPLS, FIRST_UNRESERVED_LABEL, LABEL_GAL, LABEL_ROUTER_ALERT};
 
 use super::ethernet::PRIORITY;
 
@@ -61,6 +61,29 @@ pub fn emit_stack(stack: &[Entry], out: &mut impl BufMut) {
             entry.label.0 << 12 | u32::from(entry.class) << 9 | bottom << 8 | u32::from(entry.ttl),
         );
     }
+}
+
+/// The label stack of an Ethernet frame; empty if it has none.
+pub fn stack_of(frame: &[u8]) -> impl Iterator<Item = Entry> {
+    let payload = super::ethernet::Header::parse(frame)
+        .filter(|&(_, ethertype, _)| ethertype == ETHERTYPE_MPLS);
+    parse_stack(payload.map_or(&[], |(_, _, payload)| payload))
+}
+
+/// Ends with the bottom of the stack, or of the bytes.
+pub fn parse_stack(bytes: &[u8]) -> impl Iterator<Item = Entry> {
+    let mut has_more = true;
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&word| u32::from_be_bytes(word))
+        .map_while(move |word| {
+            let entry =
+                Entry { label: Label(word >> 12), class: (word >> 9) as u8 & 7, ttl: word as u8 };
+            std::mem::replace(&mut has_more, word & 0x100 == 0).then_some(entry)
+        })
+        .fuse()
 }
 
 pub fn emit_ach(channel: u16, out: &mut impl BufMut) {

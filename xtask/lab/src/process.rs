@@ -39,7 +39,7 @@ pub struct Process {
 impl Process {
     /// Its output goes to `log`.
     pub fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
-        let file = File::create(log)?;
+        let file = File::options().create(true).append(true).open(log)?;
         let child = command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).spawn();
         Ok(Self {
             child: child.with_context(|| format!("cannot run {command:?}"))?,
@@ -75,11 +75,12 @@ impl Drop for Process {
         self.child.wait().ok();
         if thread::panicking() {
             let log = self.log();
-            let lines: Vec<&str> = log.lines().collect();
+            let lines: Vec<&str> =
+                log.lines().filter(|line| !line.contains("the path is up")).collect();
             eprintln!(
                 "--- {}\n{}",
                 self.log.display(),
-                lines[lines.len().saturating_sub(15)..].join("\n")
+                lines[lines.len().saturating_sub(6)..].join("\n")
             );
         }
     }

@@ -1,14 +1,15 @@
 //! A running `vccvd`.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde::de::DeserializeOwned;
-use vccv_user::api::{Event, Filter, Request, Session, Sessions, StateChange, Stats};
+use vccv_user::api::{Event, Filter, Request, Restarted, Session, Sessions, StateChange, Stats};
 use vccv_user::ctl::Reply;
 
 use crate::{Lab, Namespace, Process, Side, binary, output, wait};
@@ -18,6 +19,8 @@ pub struct Vccvd {
     pub socket: PathBuf,
     pub config: PathBuf,
     pub pin_dir: PathBuf,
+    /// The process that took over in a restart, which is no child of ours.
+    successor: Option<u32>,
 }
 
 impl Vccvd {
@@ -45,13 +48,54 @@ impl Vccvd {
     ) -> Result<Self> {
         let [socket, path, pin_dir, log] =
             ["sock", "toml", "pins", "log"].map(|end| lab.file(&format!("{name}.{end}")));
-        fs::write(
-            &path,
-            format!("[daemon]\nsocket = {socket:?}\npin_dir = {pin_dir:?}\n{config}"),
-        )?;
+        write_config(&path, &socket, &pin_dir, config)?;
+        // A link, so that a test can install another binary in its place.
+        let program = lab.file(&format!("{name}.vccvd"));
+        if !program.exists() && fs::hard_link(binary("vccvd"), &program).is_err() {
+            fs::copy(binary("vccvd"), &program)?;
+        }
         let mut command = namespace.command("env");
-        command.args(wrapper).arg(binary("vccvd")).arg("--config").arg(&path);
-        Ok(Self { process: Process::spawn(&mut command, &log)?, socket, config: path, pin_dir })
+        command.args(wrapper).arg(program).arg("--config").arg(&path);
+        Ok(Self {
+            process: Process::spawn(&mut command, &log)?,
+            socket,
+            config: path,
+            pin_dir,
+            successor: None,
+        })
+    }
+
+    /// Replaces the configuration file, as `start` wrote it.
+    pub fn rewrite(&self, config: &str) -> Result<()> {
+        write_config(&self.config, &self.socket, &self.pin_dir, config)
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.successor.unwrap_or(self.process.pid())
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.pid() as i32), signal)?)
+    }
+
+    /// Returns once the successor serves requests.
+    pub fn restart(&mut self) -> Result<()> {
+        self.successor = Some(self.request::<Restarted>(&Request::Restart)?.pid);
+        ensure!(Some(self.stats()?.pid) == self.successor, "the old daemon still answers");
+        Ok(())
+    }
+
+    /// Ends the daemon with a signal, and waits until it has gone.
+    pub fn end(&mut self, signal: Signal) -> Result<()> {
+        self.signal(signal)?;
+        self.process.wait()?;
+        let Some(pid) = self.successor.take() else { return Ok(()) };
+        let is_gone = || {
+            fs::read_dir(format!("/proc/{pid}/task")).map_or(true, |tasks| {
+                tasks.count() == 1 && fs::read_link(format!("/proc/{pid}/exe")).is_err()
+            })
+        };
+        wait::until("the daemon to exit", || Ok(is_gone()))
     }
 
     pub fn ready(mut self) -> Result<Self> {
@@ -120,9 +164,21 @@ impl Vccvd {
     }
 
     pub fn stop(&mut self) -> Result<ExitStatus> {
-        self.process.signal(Signal::SIGTERM)?;
+        self.end(Signal::SIGTERM)?;
         self.process.wait()
     }
+}
+
+impl Drop for Vccvd {
+    fn drop(&mut self) {
+        if self.successor.is_some() {
+            self.signal(Signal::SIGKILL).ok();
+        }
+    }
+}
+
+fn write_config(path: &Path, socket: &Path, pin_dir: &Path, config: &str) -> Result<()> {
+    Ok(fs::write(path, format!("[daemon]\nsocket = {socket:?}\npin_dir = {pin_dir:?}\n{config}"))?)
 }
 
 pub struct Watch(Reply);

@@ -11,15 +11,28 @@ use crate::proto::time::Instant;
 const DEPTH: usize = 2048;
 const BATCH: usize = 128;
 
-struct Parcel {
+/// A frame that can travel through a channel without an allocation.
+pub struct Copied {
     len: usize,
     bytes: [u8; MAX_FRAME],
 }
 
+impl Copied {
+    pub fn new(frame: &[u8]) -> Self {
+        let mut copied = Self { len: frame.len().min(MAX_FRAME), bytes: [0; MAX_FRAME] };
+        copied.bytes[..copied.len].copy_from_slice(&frame[..copied.len]);
+        copied
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
 pub struct Exchange {
     index: usize,
-    inbox: Receiver<Parcel>,
-    peers: Vec<(Sender<Parcel>, Bell)>,
+    inbox: Receiver<Copied>,
+    peers: Vec<(Sender<Copied>, Bell)>,
     /// One bit for each thread that has been sent a frame since it was last woken.
     unwoken: u64,
     pub overruns: u64,
@@ -30,7 +43,7 @@ impl Exchange {
     pub fn connect(bells: &[Bell]) -> Vec<Self> {
         let depth = if bells.len() > 1 { DEPTH } else { 1 };
         let (senders, inboxes): (Vec<_>, Vec<_>) = bells.iter().map(|_| bounded(depth)).unzip();
-        let peers: Vec<(Sender<Parcel>, Bell)> =
+        let peers: Vec<(Sender<Copied>, Bell)> =
             senders.into_iter().zip(bells.iter().cloned()).collect();
         let exchange =
             |(index, inbox)| Self { index, inbox, peers: peers.clone(), unwoken: 0, overruns: 0 };
@@ -48,9 +61,7 @@ impl Exchange {
         if owner == self.index {
             return false;
         }
-        let mut parcel = Parcel { len: frame.len().min(MAX_FRAME), bytes: [0; MAX_FRAME] };
-        parcel.bytes[..parcel.len].copy_from_slice(&frame[..parcel.len]);
-        self.overruns += u64::from(self.peers[owner].0.try_send(parcel).is_err());
+        self.overruns += u64::from(self.peers[owner].0.try_send(Copied::new(frame)).is_err());
         self.unwoken |= 1 << owner;
         true
     }
@@ -70,6 +81,6 @@ impl Exchange {
             return 0;
         }
         let parcels = self.inbox.try_iter().take(BATCH);
-        parcels.map(|parcel| deliver(dataplane::now(), &parcel.bytes[..parcel.len])).count()
+        parcels.map(|parcel| deliver(dataplane::now(), parcel.as_bytes())).count()
     }
 }

@@ -15,12 +15,18 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
+use super::exchange::Copied;
 use super::ports::Device;
+use crate::daemon::Outbound;
+use crate::dataplane::Inheritance;
+use crate::engine::Parcel;
 use crate::engine::{Edit, Event, PortId, Snapshot, Stats};
+use crate::proto::time::Instant;
 
 /// The most jobs that one engine may have outstanding.
 pub const MAX_JOBS: usize = 32;
 const MAX_EVENTS: usize = 1 << 16;
+const MAX_LETTERS: usize = 1024;
 
 /// Work for one turn. It comes back with the answer, and with whatever it displaced.
 pub enum Command {
@@ -32,7 +38,21 @@ pub enum Command {
     Device(u32, Option<Box<Device>>),
     /// Picks the device that a port sends on.
     Port(PortId, Option<u32>),
+    /// Comes back with the time of sending.
+    Send(Vec<Outbound>, Instant),
+    /// Starts or restarts turns, carrying on from another daemon's state if there is one.
+    Run(Option<Arc<Inheritance>>),
+    /// Stops turns, and saves every session.
+    Freeze,
     Stop,
+}
+
+/// A frame for the control plane.
+pub struct Letter {
+    pub why: Parcel,
+    pub session: u32,
+    pub at: Instant,
+    pub frame: Copied,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -80,11 +100,13 @@ impl AsFd for Bell {
 struct Counts {
     jobs: AtomicUsize,
     lost_events: AtomicU64,
+    lost_captures: AtomicU64,
 }
 
 pub struct ControlEnd {
     jobs: Sender<Box<Job>>,
     reports: Receiver<Report>,
+    letters: Receiver<Letter>,
     counts: Arc<Counts>,
     engine_bell: Bell,
 }
@@ -92,6 +114,7 @@ pub struct ControlEnd {
 pub struct EngineEnd {
     jobs: Receiver<Box<Job>>,
     reports: Sender<Report>,
+    letters: Sender<Letter>,
     counts: Arc<Counts>,
     control_bell: Bell,
     has_reported: bool,
@@ -100,10 +123,24 @@ pub struct EngineEnd {
 pub fn pair(engine_bell: Bell, control_bell: Bell) -> (ControlEnd, EngineEnd) {
     let jobs = bounded(2 * MAX_JOBS);
     let reports = bounded(MAX_EVENTS);
+    let letters = bounded(MAX_LETTERS);
     let counts = Arc::new(Counts::default());
     (
-        ControlEnd { jobs: jobs.0, reports: reports.1, counts: counts.clone(), engine_bell },
-        EngineEnd { jobs: jobs.1, reports: reports.0, counts, control_bell, has_reported: false },
+        ControlEnd {
+            jobs: jobs.0,
+            reports: reports.1,
+            letters: letters.1,
+            counts: counts.clone(),
+            engine_bell,
+        },
+        EngineEnd {
+            jobs: jobs.1,
+            reports: reports.0,
+            letters: letters.0,
+            counts,
+            control_bell,
+            has_reported: false,
+        },
     )
 }
 
@@ -121,7 +158,11 @@ impl ControlEnd {
     }
 
     pub fn has_reports(&self) -> bool {
-        !self.reports.is_empty()
+        !self.reports.is_empty() || !self.letters.is_empty()
+    }
+
+    pub fn next_letter(&self) -> Option<Letter> {
+        self.letters.try_recv().ok()
     }
 
     pub fn take_lost_events(&self) -> u64 {
@@ -152,6 +193,19 @@ impl EngineEnd {
             self.counts.lost_events.fetch_add(1, Relaxed);
         }
         self.has_reported = true;
+    }
+
+    pub fn post(&mut self, why: Parcel, session: u32, at: Instant, frame: &[u8]) -> bool {
+        // A capture may fill only half of the queue, so that it crowds out no message.
+        let room = if why == Parcel::Message { MAX_LETTERS - 2 } else { MAX_LETTERS / 2 };
+        self.has_reported = true;
+        let posted = self.letters.len() < room
+            && self
+                .letters
+                .try_send(Letter { why, session, at, frame: Copied::new(frame) })
+                .is_ok();
+        self.counts.lost_captures.fetch_add(u64::from(!posted && why != Parcel::Message), Relaxed);
+        posted
     }
 
     /// Wakes the control plane, once for all that a turn reported.

@@ -19,8 +19,8 @@ use ports::{Devices, Input, Output};
 
 use crate::dataplane::thread::{Poller, set_realtime};
 use crate::dataplane::{Xsk, now};
-use crate::engine::{Engine, Entry, TICK};
-use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::engine::{Engine, LONGEST_SLEEP, Link, Parcel, TICK};
+use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 
 const DEFAULT_PRIORITY: u8 = 10;
 /// A sleep this short ignores the sockets: waking for each frame would cost more
@@ -68,6 +68,7 @@ impl Worker {
         let mut poller = Poller::default();
         poller.watch(iter::once(bell.as_fd().as_raw_fd()));
         let mut rested = Rested { at: now(), credit: 0 };
+        let mut is_running = false;
         loop {
             let mut stopping = false;
             if let Some(mut job) = output.mail.next_job() {
@@ -78,14 +79,20 @@ impl Worker {
                     poller.watch(iter::once(bell.as_fd().as_raw_fd()).chain(sockets.map(Xsk::fd)));
                 }
                 stopping = matches!(job.command, Command::Stop);
+                is_running = match job.command {
+                    Command::Run(_) => true,
+                    Command::Freeze => false,
+                    _ => is_running,
+                };
                 output.mail.finish(job);
             }
-            let wake = engine.turn(&mut input, &mut output);
+            let wake =
+                if is_running { engine.turn(&mut input, &mut output) } else { Instant::NEVER };
             output.mail.notify();
             if stopping {
                 return;
             }
-            if busy_poll {
+            if busy_poll && is_running {
                 continue;
             }
             let start = now();
@@ -94,7 +101,7 @@ impl Worker {
             } else if output.backlog {
                 TICK
             } else {
-                SECOND
+                LONGEST_SLEEP
             };
             let owed = if realtime { rested.owed(start) } else { 0 };
             match (wake - start).min(most) {
@@ -102,7 +109,7 @@ impl Worker {
                 wait if wait <= NAP => {
                     std::thread::sleep(Duration::from_nanos(wait.max(owed).max(SHORTEST_NAP)))
                 }
-                wait if poller.wait(wait) => bell.silence(),
+                wait if poller.wait(wait, is_running) => bell.silence(),
                 _ => {}
             }
             rested.record(start, now());
@@ -130,12 +137,11 @@ impl Rested {
 }
 
 fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output: &mut Output<'_>) {
+    let is_deaf = || input.devices.0.borrow().iter().any(|device| device.is_stopgap);
     match command {
         Command::Edit(edits) => edits.iter_mut().for_each(|edit| engine.apply(edit, output)),
         Command::Snapshot(sessions, out) => {
-            out.extend(
-                sessions.iter().filter_map(|&session| engine.entry(session)).map(Entry::snapshot),
-            );
+            out.extend(sessions.iter().filter_map(|&session| engine.snapshot(session)));
         }
         Command::Stats(stats) => {
             let devices = input.devices.0.borrow();
@@ -144,7 +150,26 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
                 input.exchange.overruns + sockets.map(|s| s.stats().overruns).sum::<u64>();
             stats.engine = engine.stats();
         }
-        Command::Device(ifindex, device) => output.swap_device(*ifindex, device),
+        Command::Device(ifindex, device) => {
+            output.swap_device(*ifindex, device);
+            engine.set_deaf(is_deaf(), now());
+        }
+        Command::Send(frames, at) => {
+            *at = now();
+            for frame in frames.iter() {
+                if output.send(frame.port, &frame.frame) && engine.is_captured(frame.session) {
+                    output.post(Parcel::Sent, frame.session, *at, &frame.frame);
+                }
+            }
+            output.flush();
+        }
+        Command::Run(inheritance) => {
+            inheritance
+                .iter()
+                .for_each(|inheritance| engine.resume(inheritance.predecessor(), output));
+            engine.set_deaf(is_deaf(), now());
+        }
+        Command::Freeze => engine.freeze(now()),
         Command::Port(port, ifindex) => output.set_port(*port, *ifindex),
         Command::Stop => {}
     }

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::exchange::Exchange;
 use super::mail::EngineEnd;
 use crate::dataplane::{self, PacketSocket, Xsk};
-use crate::engine::{Event, Inbox, Link, PortId};
+use crate::engine::{Event, Inbox, Link, Parcel, PortId};
 use crate::proto::time::Instant;
 
 /// Frames read in one turn, over all sockets.
@@ -18,6 +18,8 @@ pub struct Device {
     pub sockets: Vec<Xsk>,
     /// Sends if present; otherwise the first of `sockets` does.
     pub fallback: Option<PacketSocket>,
+    /// The sockets are still to come, so redirected packets are being lost.
+    pub is_stopgap: bool,
 }
 
 /// Receiving and sending use the same sockets, but never at the same moment:
@@ -97,6 +99,10 @@ impl Link for Output<'_> {
 
     fn report(&mut self, event: Event) {
         self.mail.report(event);
+    }
+
+    fn post(&mut self, why: Parcel, session: u32, at: Instant, frame: &[u8]) -> bool {
+        self.mail.post(why, session, at, frame)
     }
 }
 

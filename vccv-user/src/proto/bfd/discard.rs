@@ -28,6 +28,15 @@ discards! {
     WrongDiscriminator => "wrong_your_discriminator",
     UpWithoutDiscriminator => "zero_your_discriminator",
     UnexpectedAuth => "auth_unexpected",
+    MissingAuth => "auth_missing",
+    AuthType => "auth_wrong_type",
+    AuthKeyId => "auth_unknown_key",
+    AuthSequence => "auth_sequence",
+    AuthFailed => "auth_failed",
+    WrongEncapsulation => "wrong_encapsulation",
+    WrongMepId => "wrong_mep_id",
+    BadFault => "bad_fault_message",
+    ControlPlaneBusy => "control_plane_busy",
 }
 
 impl From<Error> for Discard {

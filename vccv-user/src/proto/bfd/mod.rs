@@ -5,13 +5,17 @@
 
 mod discard;
 mod jitter;
+mod memory;
 mod negotiation;
+mod profile;
+mod transmit;
 
 pub use discard::Discard;
 use jitter::Jitter;
 pub use jitter::Pacing;
+pub use memory::Memory;
 pub use negotiation::{Negotiation, SLOW_INTERVAL, Timers};
-use vccv_common::codes::BFD_LEN;
+pub use profile::{Profile, Role};
 
 use super::defects::{Defect, Defects};
 use super::time::{Instant, MICROSECOND, Nanos};
@@ -30,7 +34,7 @@ pub struct Remote {
 }
 
 impl Remote {
-    const UNKNOWN: Self = Self {
+    pub const UNKNOWN: Self = Self {
         discriminator: 0,
         state: State::Down,
         diag: Diag::NONE,
@@ -44,8 +48,13 @@ impl Remote {
 #[derive(Clone, Debug)]
 pub struct Session {
     discriminator: u32,
+    profile: Profile,
     state: State,
     diag: Diag,
+    /// Sent in place of `diag` while Up (§6.8.17).
+    status_diag: Diag,
+    /// A defect that keeps the session Down.
+    hold: Option<Diag>,
     remote: Remote,
     timers: Negotiation,
     /// `NEVER` while there is no detection timer running.
@@ -58,14 +67,29 @@ pub struct Session {
     owes_final: bool,
     /// A change of state that should not wait for the next periodic packet.
     has_news: bool,
+    /// AdminDown has been sent for long enough.
+    has_retired: bool,
+    phase_end: Option<Instant>,
     jitter: Jitter,
     rng: fastrand::Rng,
 }
 
 impl Session {
-    pub fn new(discriminator: u32, timers: Timers, first_tx: Instant, seed: u64) -> Self {
+    pub fn new(
+        discriminator: u32,
+        profile: Profile,
+        timers: Timers,
+        first_tx: Instant,
+        seed: u64,
+    ) -> Self {
+        let listens = !matches!(profile.role, Role::Head | Role::Source | Role::Off);
         Self {
             discriminator,
+            profile,
+            status_diag: Diag::NONE,
+            hold: None,
+            has_retired: false,
+            phase_end: None,
             state: State::Down,
             diag: Diag::NONE,
             // A peer that is never heard times out too, as if it sent at the slow rate.
@@ -74,8 +98,8 @@ impl Session {
                 min_tx: SLOW_INTERVAL,
                 ..Remote::UNKNOWN
             },
-            timers: Negotiation::new(timers),
-            last_rx: first_tx,
+            timers: Negotiation::new(timers, profile),
+            last_rx: if listens { first_tx } else { Instant::NEVER },
             last_tx: first_tx,
             has_sent: false,
             silent: false,
@@ -94,8 +118,17 @@ impl Session {
         self.state
     }
 
+    #[inline]
     pub fn diag(&self) -> Diag {
-        self.diag
+        if self.state == State::Up { self.status_diag } else { self.diag }
+    }
+
+    pub fn profile(&self) -> Profile {
+        self.profile
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.silent
     }
 
     pub fn remote(&self) -> &Remote {
@@ -119,22 +152,30 @@ impl Session {
             .with(Defect::Transmit, failed && !self.silent && unheard)
     }
 
-    /// In microseconds, before jitter (§6.8.7).
-    pub fn tx_interval(&self) -> u32 {
-        self.timers.tx_in_force().max(self.remote.min_rx)
-    }
-
-    /// The gap that the peer may leave, in microseconds (§6.8.4).
+    /// The gap that the peer may leave, in microseconds (§6.8.4; RFC 8562 §5.11 for a tail).
+    #[inline]
     pub fn rx_interval(&self) -> u32 {
-        self.timers.rx_in_force().max(self.remote.min_tx)
+        match self.profile {
+            Profile { fixed_timers: true, .. }
+                if self.remote.discriminator != 0 && self.profile.role != Role::Source =>
+            {
+                self.timers.rx_in_force()
+            }
+            Profile { role: Role::Tail, .. } => self.remote.min_tx,
+            _ => self.timers.rx_in_force().max(self.remote.min_tx),
+        }
     }
 
+    #[inline]
     pub fn detection_time(&self) -> Nanos {
         u64::from(self.remote.multiplier) * u64::from(self.rx_interval()) * MICROSECOND
     }
 
+    #[inline]
     pub fn detection_deadline(&self) -> Instant {
-        self.last_rx + self.detection_time()
+        // A source hears from its sink only when there is news.
+        let is_deaf = self.profile.role == Role::Source && self.state != State::Init;
+        if is_deaf { Instant::NEVER } else { self.last_rx + self.detection_time() }
     }
 
     /// Whether a repeat of the peer's last packet could change nothing but the time.
@@ -145,28 +186,40 @@ impl Session {
     /// The checks of §6.8.6 that come before authentication, in its order. The
     /// label or addresses chose this session, so the discriminator must agree.
     pub fn check(&self, packet: &Control) -> Result<(), Discard> {
+        let is_tail = self.profile.role == Role::Tail;
+        if matches!(self.profile.role, Role::Head | Role::Off) {
+            return Err(Discard::UnknownSession);
+        }
         if packet.multiplier == 0 {
             return Err(Discard::ZeroMultiplier);
         }
-        if packet.multipoint {
+        if packet.multipoint != is_tail {
             return Err(Discard::Multipoint);
         }
         if packet.my_discriminator == 0 {
             return Err(Discard::ZeroDiscriminator);
         }
         match packet.your_discriminator {
-            0 if matches!(packet.state, State::Init | State::Up) => {
+            0 if !is_tail && matches!(packet.state, State::Init | State::Up) => {
                 Err(Discard::UpWithoutDiscriminator)
             }
             0 => Ok(()),
-            ours if ours == self.discriminator => Ok(()),
+            ours if ours == self.discriminator && !is_tail => Ok(()),
             _ => Err(Discard::WrongDiscriminator),
         }
     }
 
+    /// With fixed timers, the peer's must be the ones that we expect.
+    pub fn is_unexpected_period(&self, packet: &Control) -> bool {
+        let wanted = self.timers.wanted();
+        let differs = packet.desired_min_tx != wanted.rx || packet.multiplier != wanted.multiplier;
+        self.profile.fixed_timers && self.profile.role != Role::Source && differs
+    }
+
     /// The rest of §6.8.6, for a packet that passed [`Self::check`] and authentication.
     pub fn handle_packet(&mut self, now: Instant, packet: &Control) {
-        self.last_rx = if self.remote.discriminator == 0 { now } else { self.last_rx.max(now) };
+        let is_first = self.remote.discriminator == 0 || self.last_rx == Instant::NEVER;
+        self.last_rx = if is_first { now } else { self.last_rx.max(now) };
         self.remote = Remote {
             discriminator: packet.my_discriminator,
             state: packet.state,
@@ -178,14 +231,15 @@ impl Session {
         };
         self.timers.handle_packet(packet.is_final);
         self.silent = false;
-        match (self.state, packet.state) {
-            (State::AdminDown, _) => return,
-            (State::Init | State::Up, State::AdminDown) | (State::Up, State::Down) => {
-                self.enter(State::Down, Diag::NEIGHBOR_DOWN);
-            }
-            (State::Down, State::Down) => self.enter(State::Init, self.diag),
-            (State::Down, State::Init) | (State::Init, State::Init | State::Up) => {
-                self.enter(State::Up, Diag::NONE);
+        use State::*;
+        match (self.profile.role, self.state, packet.state) {
+            (_, AdminDown, _) => return,
+            (_, Down, _) if self.hold.is_some() => {}
+            (Role::Source, Up, Down) | (Role::Tail, Down, Down | Init) => {}
+            (_, Init | Up, AdminDown) | (_, Up, Down) => self.enter(Down, Diag::NEIGHBOR_DOWN),
+            (_, Down, Down) => self.enter(Init, self.diag),
+            (_, Down, Init) | (_, Init, Init | Up) | (Role::Sink | Role::Tail, Down, Up) => {
+                self.enter(Up, Diag::NONE)
             }
             _ => {}
         }
@@ -193,6 +247,7 @@ impl Session {
     }
 
     /// A repeat of the peer's last packet arrived at `at`.
+    #[inline]
     pub fn handle_repeat(&mut self, at: Instant) {
         self.last_rx = self.last_rx.max(at);
     }
@@ -200,19 +255,39 @@ impl Session {
     /// The detection time ran out (§6.8.4). What the peer asked for lapses too (§6.8.18).
     pub fn handle_timeout(&mut self) {
         self.silent = self.remote.state != State::AdminDown;
-        self.remote = Remote { diag: self.remote.diag, ..Remote::UNKNOWN };
+        let discriminator =
+            if self.profile.transport && self.silent { self.remote.discriminator } else { 0 };
+        self.remote = Remote { discriminator, diag: self.remote.diag, ..Remote::UNKNOWN };
         self.last_rx = Instant::NEVER;
-        // Erratum 5205: a session that the peer took Down also says that it hears nothing.
-        let unexplained = self.silent && self.diag == Diag::NEIGHBOR_DOWN;
-        if matches!(self.state, State::Init | State::Up) || unexplained {
+        // Erratum 5205: a session that was Down already also says that it hears nothing.
+        // MPLS-TP needs that as its RDI even if the peer was never heard.
+        let unexplained =
+            self.diag == Diag::NEIGHBOR_DOWN || (self.profile.transport && self.diag == Diag::NONE);
+        if matches!(self.state, State::Init | State::Up) || (self.silent && unexplained) {
             self.enter(State::Down, Diag::TIME_EXPIRED);
+        }
+    }
+
+    /// Keeps the session Down with a diagnostic, or lets it go. A source that is Up
+    /// stays so (RFC 6428 §3.7.5), and so does a head.
+    pub fn hold_down(&mut self, hold: Option<Diag>) {
+        if std::mem::replace(&mut self.hold, hold) == hold || self.profile.role == Role::Head {
+            return;
+        }
+        match (self.state, hold) {
+            (State::AdminDown, _) | (State::Init | State::Up, None) => {}
+            (State::Up, _) if self.profile.role == Role::Source => {}
+            (_, Some(diag)) => self.enter(State::Down, diag),
+            (State::Down, None) => {
+                self.enter(State::Down, if self.silent { Diag::TIME_EXPIRED } else { Diag::NONE })
+            }
         }
     }
 
     /// §6.8.16.
     pub fn set_enabled(&mut self, enabled: bool) {
         match (self.state, enabled) {
-            (State::AdminDown, true) => self.enter(State::Down, Diag::NONE),
+            (State::AdminDown, true) => self.enter(State::Down, self.hold.unwrap_or(Diag::NONE)),
             (State::AdminDown, false) | (_, true) => {}
             (_, false) => self.enter(State::AdminDown, Diag::ADMIN_DOWN),
         }
@@ -226,75 +301,24 @@ impl Session {
         }
     }
 
+    pub fn set_status_diag(&mut self, diag: Diag) {
+        if std::mem::replace(&mut self.status_diag, diag) != diag && self.state == State::Up {
+            self.has_news = true;
+            self.announce();
+        }
+    }
+
     /// A peer in Demand mode gets no periodic packets, so a change needs a poll (§6.6).
     fn announce(&mut self) {
-        if self.is_remote_demand_active() {
+        if self.is_remote_demand_active() && self.profile.role != Role::Tail {
             self.timers.request_poll();
         }
     }
 
     fn enter(&mut self, state: State, diag: Diag) {
-        self.state = state;
-        self.diag = diag;
-        self.has_news = true;
+        (self.state, self.diag) = (state, diag);
+        (self.has_news, self.has_retired, self.phase_end) = (true, false, None);
         self.timers.set_up(state == State::Up);
-    }
-
-    fn is_remote_demand_active(&self) -> bool {
-        self.remote.demand && self.state == State::Up && self.remote.state == State::Up
-    }
-
-    pub fn sends_periodically(&self) -> bool {
-        self.remote.min_rx != 0 && (!self.is_remote_demand_active() || self.timers.is_polling())
-    }
-
-    pub fn transmit_deadline(&self) -> Instant {
-        if self.owes_final || self.has_news {
-            Instant(0)
-        } else if !self.sends_periodically() {
-            Instant::NEVER
-        } else if self.has_sent {
-            self.jitter.next(
-                self.last_tx,
-                u64::from(self.tx_interval()) * MICROSECOND,
-                self.timers.wanted().multiplier,
-            )
-        } else {
-            self.last_tx
-        }
-    }
-
-    /// The packet that is due, if any. A Final neither replaces nor delays a periodic packet.
-    #[inline]
-    pub fn poll_transmit(&mut self, now: Instant, pacing: Pacing) -> Option<Control> {
-        if self.transmit_deadline() > now {
-            return None;
-        }
-        let is_final = std::mem::take(&mut self.owes_final);
-        if std::mem::take(&mut self.has_news) || !is_final {
-            self.last_tx = now;
-            self.has_sent = true;
-            self.jitter = Jitter::draw(&mut self.rng, pacing);
-        }
-        let poll = !is_final && self.timers.take_poll();
-        Some(Control { poll, is_final, ..self.heartbeat() })
-    }
-
-    /// What we would send now, with neither Poll nor Final.
-    #[inline]
-    pub fn heartbeat(&self) -> Control {
-        let advertised = self.timers.advertised();
-        Control {
-            diag: self.diag,
-            state: self.state,
-            multiplier: advertised.multiplier,
-            length: BFD_LEN as u8,
-            my_discriminator: self.discriminator,
-            your_discriminator: self.remote.discriminator,
-            desired_min_tx: advertised.tx,
-            required_min_rx: advertised.rx,
-            ..Control::default()
-        }
     }
 }
 

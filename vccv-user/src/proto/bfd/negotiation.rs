@@ -1,6 +1,8 @@
 //! Our side of timer negotiation: what we want, what we have advertised, and
 //! what is in force until the peer confirms (RFC 5880 §6.5, §6.8.3).
 
+use super::{Profile, Role};
+
 /// The least transmit interval of a session that is not Up, in microseconds.
 pub const SLOW_INTERVAL: u32 = 1_000_000;
 
@@ -25,6 +27,7 @@ enum Poll {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Negotiation {
+    profile: Profile,
     wanted: Timers,
     advertised_tx: u32,
     advertised_rx: u32,
@@ -36,18 +39,42 @@ pub struct Negotiation {
 }
 
 impl Negotiation {
-    pub(super) fn new(wanted: Timers) -> Self {
-        let tx = wanted.tx.max(SLOW_INTERVAL);
+    pub(super) fn new(configured: Timers, profile: Profile) -> Self {
+        let wanted = Self::suited(configured, profile);
+        let is_slow = !profile.fixed_timers && !matches!(profile.role, Role::Head | Role::Tail);
+        let tx = if is_slow { wanted.tx.max(SLOW_INTERVAL) } else { wanted.tx };
+        let rx = if is_slow && profile.transport && wanted.rx != 0 {
+            wanted.rx.max(SLOW_INTERVAL)
+        } else {
+            wanted.rx
+        };
         Self {
+            profile,
             wanted,
             advertised_tx: tx,
-            advertised_rx: wanted.rx,
+            advertised_rx: rx,
             tx_in_force: tx,
-            rx_in_force: wanted.rx,
+            rx_in_force: rx,
             up: false,
             poll: Poll::Idle,
             poll_requested: false,
         }
+    }
+
+    /// A sender on a one-way path asks for no packets, and a sink sends at most one a second.
+    fn suited(timers: Timers, profile: Profile) -> Timers {
+        match profile.role {
+            Role::Source | Role::Head => Timers { rx: 0, ..timers },
+            Role::Sink => Timers { tx: SLOW_INTERVAL, ..timers },
+            _ => timers,
+        }
+    }
+
+    /// Picks up an Up session whose peer has accepted these intervals.
+    pub(super) fn resume(&mut self, tx: u32, rx: u32) {
+        (self.advertised_tx, self.tx_in_force, self.advertised_rx, self.rx_in_force) =
+            (tx, tx, rx, rx);
+        self.set_up(true);
     }
 
     pub fn wanted(&self) -> Timers {
@@ -75,7 +102,7 @@ impl Negotiation {
     }
 
     pub(super) fn set(&mut self, wanted: Timers) {
-        self.wanted = wanted;
+        self.wanted = Self::suited(wanted, self.profile);
         self.advance();
     }
 
@@ -114,9 +141,12 @@ impl Negotiation {
 
     /// Starts a poll for whatever is waiting, unless one is under way.
     fn advance(&mut self) {
-        if !self.up {
-            // With no session to protect, values apply at once.
-            *self = Self::new(self.wanted);
+        if !self.up
+            || self.profile.role == Role::Tail
+            || (self.profile.fixed_timers && self.profile.role != Role::Head)
+        {
+            // With no session to protect, or nobody to ask, values apply at once.
+            *self = Self { up: self.up, ..Self::new(self.wanted, self.profile) };
         } else if self.is_settled() && (self.poll_requested || self.advertised() != self.wanted) {
             self.advertised_tx = self.wanted.tx;
             self.advertised_rx = self.wanted.rx;

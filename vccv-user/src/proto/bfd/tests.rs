@@ -24,7 +24,7 @@ fn final_packet() -> Control {
 }
 
 fn in_state(state: State) -> Session {
-    let mut session = Session::new(1, FAST, T0, 9);
+    let mut session = Session::new(1, Profile::default(), FAST, T0, 9);
     match state {
         State::AdminDown => session.set_enabled(false),
         State::Down => {}
@@ -208,5 +208,66 @@ fn every_pacing_keeps_to_the_jitter_range() {
             now = next;
             session.poll_transmit(now, Pacing { thrifty, grid }).unwrap();
         }
+    }
+}
+
+/// A session of a role, driven to a state.
+fn role_in_state(role: Role, state: State) -> Session {
+    let mut session =
+        Session::new(1, Profile { role, transport: true, ..Profile::default() }, FAST, T0, 9);
+    match state {
+        State::Init => session.handle_packet(T0, &peer(State::Down)),
+        State::Up => session
+            .handle_packet(T0, &peer(if role == Role::Tail { State::Up } else { State::Init })),
+        _ => {}
+    }
+    assert_eq!(session.state(), state);
+    session
+}
+
+#[test]
+fn every_arc_of_the_mpls_tp_diagrams() {
+    use State::*;
+    // After AdminDown, Down, Init and Up from the peer; then after the timer, and after a defect.
+    for (role, from, outcomes) in [
+        // RFC 6428 figure 7, and the draft's figure 1.
+        (Role::Peer, Down, [Down, Init, Up, Down, Down, Down]),
+        (Role::Peer, Init, [Down, Init, Up, Up, Down, Down]),
+        (Role::Peer, Up, [Down, Down, Up, Up, Down, Down]),
+        // Figure 8.
+        (Role::Source, Down, [Down, Init, Up, Down, Down, Down]),
+        (Role::Source, Init, [Down, Init, Up, Up, Down, Down]),
+        (Role::Source, Up, [Down, Up, Up, Up, Up, Up]),
+        // Figure 9.
+        (Role::Sink, Down, [Down, Init, Up, Up, Down, Down]),
+        (Role::Sink, Init, [Down, Init, Up, Up, Down, Down]),
+        (Role::Sink, Up, [Down, Down, Up, Up, Down, Down]),
+        // The draft's figure 2.
+        (Role::Tail, Down, [Down, Down, Down, Up, Down, Down]),
+        (Role::Tail, Up, [Down, Down, Up, Up, Down, Down]),
+    ] {
+        for (input, expected) in outcomes.into_iter().enumerate() {
+            let mut session = role_in_state(role, from);
+            match input {
+                ..4 => session.handle_packet(T0, &peer(State::from_bits(input as u8))),
+                4 if session.detection_deadline() != Instant::NEVER => session.handle_timeout(),
+                4 => {}
+                _ => session.hold_down(Some(Diag::PATH_DOWN)),
+            }
+            assert_eq!(session.state(), expected, "{role:?} in {from}, input {input}");
+        }
+    }
+}
+
+#[test]
+fn a_defect_holds_the_session_down_whatever_the_peer_says() {
+    for role in [Role::Peer, Role::Source, Role::Sink, Role::Tail] {
+        let mut session = role_in_state(role, State::Down);
+        session.hold_down(Some(Diag::MISCONNECTIVITY));
+        [State::Down, State::Init, State::Up]
+            .into_iter()
+            .for_each(|state| session.handle_packet(T0, &peer(state)));
+        session.handle_timeout();
+        assert_eq!((session.state(), session.diag()), (State::Down, Diag::MISCONNECTIVITY));
     }
 }

@@ -1,5 +1,9 @@
+mod auth;
 mod load;
+mod mep;
+mod restart;
 mod state;
+mod status;
 mod timers;
 
 use super::*;

@@ -135,11 +135,8 @@ fn any_inner_source_is_accepted_but_only_ttl_255() {
     let before = first(&pair, B).rx_packets;
     for ttl in [255, 254] {
         let addresses = Addresses::V4([127, 0, 0, 2].into(), [127, 0, 0, 1].into());
-        let packet = Header { addresses, protocol: 17, ttl }.packet(&udp_datagram(
-            7,
-            3784,
-            &control(&frame).emit(),
-        ));
+        let packet =
+            Header::new(addresses, 17, ttl).packet(&udp_datagram(7, 3784, &control(&frame).emit()));
         pair.nodes[B].arrive(pair.now, [&frame[..22], &packet].concat());
     }
     pair.run(1);

@@ -32,7 +32,8 @@ pub fn run(options: &Options) -> Result<()> {
     let lab = Lab::bridged()?;
     let started = Instant::now();
     let keys = format!("interval = {:?}", options.interval);
-    let [mut a, mut b] = Vccvd::pair(&lab, |side| own_core(side) + &pseudowires(side, 0..count, &keys))?;
+    let [mut a, mut b] =
+        Vccvd::pair(&lab, |side| own_core(side) + &pseudowires(side, 0..count, &keys))?;
     println!("All are Up after {:.1} s.", started.elapsed().as_secs_f64());
     wait::pause(Duration::from_secs(2))?;
     println!("\npe-a$ vccvctl stats\n{}", a.ctl("stats")?);

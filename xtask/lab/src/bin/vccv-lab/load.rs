@@ -69,7 +69,8 @@ pub fn run(options: &Options) -> Result<()> {
         .then(|| Vccvd::start(&lab, Side::A, &(own_core(Side::A) + &near_config)))
         .transpose()?;
     let keys = format!("{timers}\ninterface = {interface:?}\nnext_hop_mac = \"{mac}\"");
-    let far_config = own_core(Side::B) + crate::bench::NO_STAND_IN + &pseudowires(Side::B, 0..count, &keys);
+    let far_config =
+        own_core(Side::B) + crate::bench::NO_STAND_IN + &pseudowires(Side::B, 0..count, &keys);
     let mut far = Vccvd::spawn(&lab, namespace, "generator", &far_config, &[])?.ready()?;
 
     let stream = |kind: Kind, rate: u32| {

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
 use vccv_common::maps::Queues;
 use vccv_lab::configs::pseudowires;
@@ -52,20 +52,25 @@ fn spin(lab: &Lab, side: Side, absorbed: bool, end: Instant) -> Result<(u64, f64
     let ifindex = lab.side(side).ifindex("eth0")?;
     let config = Config::parse(&pseudowires(side, 0..1, ""), "bare".as_ref())?;
     let encapsulation = &config.sessions[0].encapsulation;
-    let mut program = Program::load(OBJECT, 1)?;
+    let mut program = Program::load(OBJECT, 1, Default::default())?;
     let mut socket = Xsk::bind(
         ifindex,
         0,
         XskOptions { rx_frames: 4096, tx_frames: 1024, zero_copy: false, busy_poll: false },
     )?;
-    program.set_match(encapsulation.to_match(ingress(ifindex, &[]), 0), true)?;
+    program
+        .set_match(encapsulation.to_match(ingress(ifindex, &[]), 0).context("no label")?, true)?;
     program.set_socket(0, socket.fd())?;
     program.set_queues(ifindex, Some(Queues { first_socket: 0, count: 1 }))?;
     if absorbed {
         program.shared().slot(0).expect(&PAYLOAD);
+        program.shared().slot(0).set_mode(vccv_common::shared::MODE_ABSORB);
     }
     let _attached = Attachment::new(&program, ifindex, XdpMode::Driver)?;
-    let frame = encapsulation.bfd_frame(&Header::default(), Flow::new(0, 0), &PAYLOAD).bytes;
+    let frame = encapsulation
+        .bfd_frame(&Header::default(), Flow::new(0, 0), &PAYLOAD)
+        .context("no frame")?
+        .bytes;
     // Lets the other side attach first.
     thread::sleep(Duration::from_millis(300));
     let cpu = || {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
 use vccv_lab::configs::{label, pseudowires};
@@ -81,9 +81,12 @@ pub fn idle_percent(span: Duration) -> Result<f64> {
 pub fn classifier_ns() -> Result<[u128; 2]> {
     let keys = "control_word = false\nlocal_address = '192.0.2.1'";
     let config = Config::parse(&pseudowires(Side::A, 0..100_000, keys), "bench".as_ref())?;
-    let mut program = Program::load(OBJECT, config.capacity())?;
+    let mut program = Program::load(OBJECT, config.capacity(), Default::default())?;
     for (number, session) in (0..).zip(&config.sessions) {
-        program.set_match(session.encapsulation.to_match(ingress(1, &[]), number), true)?;
+        program.set_match(
+            session.encapsulation.to_match(ingress(1, &[]), number).context("no label")?,
+            true,
+        )?;
     }
     let time = |kind: Kind| {
         let frames = traffic::frames(kind, Mac::default(), label(Side::A, 7)..label(Side::A, 8))?;

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use serde::Serialize;
-use vccv_lab::configs::{ip_peer, pseudowires};
+use vccv_lab::configs::{ip_peer, mep, pseudowires};
 use vccv_lab::peers::{Make, Neighbour, Options, Peer};
 use vccv_lab::{Lab, Side, Vccvd};
 
@@ -21,6 +21,8 @@ pub enum Contender {
     Bird,
     Frr,
     NoOffload,
+    Sha1,
+    MplsTp,
 }
 
 impl Contender {
@@ -31,6 +33,8 @@ impl Contender {
             Self::Bird => "BIRD",
             Self::Frr => "FRR bfdd",
             Self::NoOffload => "vccv, offload off",
+            Self::Sha1 => "vccv, meticulous SHA1",
+            Self::MplsTp => "vccv MPLS-TP CC/CV",
         }
     }
 }
@@ -155,6 +159,12 @@ fn our_config(contender: Contender, side: Side, sessions: u32, interval_us: u32)
             Contender::PlainBfd => {
                 ip_peer(&format!("ip{i}"), &address(side, i), &address(side.other(), i), &keys)
             }
+            Contender::Sha1 => pseudowires(
+                side,
+                i..i + 1,
+                &(keys + "\nauth = { type = 'meticulous-sha1', key_id = 1, key = 'bench' }"),
+            ),
+            Contender::MplsTp => mep(side, i, "pseudowire", &keys),
             _ => pseudowires(side, i..i + 1, &keys),
         }
     };

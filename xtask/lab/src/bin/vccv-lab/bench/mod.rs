@@ -21,7 +21,7 @@ use vccv_user::config::MAX_SESSIONS;
 use vccv_user::proto::time::Micros;
 
 /// Makes a stopped daemon fall silent at once.
-pub const NO_STAND_IN: &str = "";
+pub const NO_STAND_IN: &str = "restart_grace = \"0s\"\n";
 
 const PROBE: Duration = Duration::from_secs(2);
 
@@ -69,6 +69,8 @@ const FIXED: &[Load] = &[
     load(Contender::Pseudowires, 100_000, 300_000, false),
     load(Contender::Pseudowires, 4000, 10_000, true),
     load(Contender::Pseudowires, 100_000, 300_000, true),
+    load(Contender::Sha1, 2000, 10_000, false),
+    load(Contender::MplsTp, 1200, 3300, false),
 ];
 
 /// With the packet rate at which each one's first search starts.

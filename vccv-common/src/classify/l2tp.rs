@@ -1,0 +1,58 @@
+//! VCCV in an L2TPv3 session (RFC 3931 §4.1, RFC 5085 §6.1).
+
+use super::ip::Header;
+use super::{Frame, Tables, Verdict, vccv, verdict};
+use crate::codes::*;
+use crate::counters::Reason;
+use crate::maps::{Ingress, L2tpKey};
+
+const V_BIT: u8 = 0x80;
+
+/// Control messages, unknown sessions and data are not ours, whatever their cookie.
+#[inline(always)]
+pub(super) fn classify(
+    frame: &impl Frame,
+    ip: &Header,
+    ingress: Ingress,
+    tables: &impl Tables,
+) -> Option<Verdict> {
+    let mut at = ip.payload_at;
+    let mut ports = 0;
+    if ip.protocol == PROTOCOL_UDP {
+        ports = frame.u32_at(at)?;
+        // A data message (T clear) of version 3.
+        if frame.u16_at(at + UDP_LEN)? & 0x800f != 3 || ports as u16 == 0 {
+            return None;
+        }
+        at += UDP_LEN + 4;
+    } else if ip.protocol != PROTOCOL_L2TP {
+        return None;
+    }
+    let peer = ip.peer_key(frame, ingress)?;
+    let key = L2tpKey {
+        ingress,
+        local_address: peer.local_address,
+        session_id: frame.u32_at(at)?,
+        local_port: ports & 0xffff,
+    };
+    let session = tables.l2tp_session(&key)?;
+    let cookie_at = at + 4;
+    let sublayer_at = cookie_at + usize::from(session.cookie_len & 12);
+    let [first] = frame.bytes(sublayer_at)?;
+    if first & V_BIT == 0 || sublayer_at >= ip.end {
+        return None;
+    }
+    let half = |index: usize| frame.u32_at(cookie_at + 4 * index) == Some(session.cookie[index]);
+    let differs =
+        (0..4).fold(0, |bits, i| bits | (peer.remote_address[i] ^ session.remote_address[i])) != 0;
+    let result = if differs || (ports >> 16) as u16 != session.remote_port {
+        Err(Reason::WrongSource)
+    } else if (session.cookie_len >= 4 && !half(0)) || (session.cookie_len >= 8 && !half(1)) {
+        Err(Reason::WrongCookie)
+    } else if session.channel.cc == 0 {
+        Err(Reason::WrongCc)
+    } else {
+        vccv::message(frame, sublayer_at, true, session.channel)
+    };
+    Some(verdict(session.channel.session, result))
+}

@@ -1,0 +1,122 @@
+//! The memory-mapped arrays that the engine and the XDP program share.
+//!
+//! `W` and `H` are `u64` and `u32` in the kernel, and atomics in userspace. Times
+//! are nanoseconds on `CLOCK_MONOTONIC`. The arrays are separate so that each
+//! cache line has one busy writer: a line that two CPUs take turns at costs more
+//! than the rest of a packet's handling.
+
+/// Raised whenever a pinned map changes shape.
+pub const LAYOUT_VERSION: u32 = 1;
+
+pub const MAX_ENGINES: usize = 64;
+
+/// Bits of [`Settings::features`], which let frames skip lookups that cannot match.
+pub const FEATURE_L2TP: u32 = 1;
+pub const FEATURE_TP_LSP: u32 = 2;
+/// A device is promiscuous, so it may see frames for other routers.
+pub const FEATURE_CHECK_MAC: u32 = 4;
+
+/// The only value of the `settings` map.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Settings<W, H> {
+    /// Comes first in every version.
+    pub layout_version: H,
+    pub features: H,
+    /// The number of sessions that have [`MODE_BLOCK`].
+    pub blocked_paths: H,
+    pub engine_count: H,
+    pub restart_grace_ns: W,
+    /// The inode of the daemon's network namespace.
+    pub namespace: W,
+    /// When the XDP program last logged, for its rate limit.
+    pub last_log_ns: W,
+}
+
+/// The value of `engines`, one cache line for each engine thread.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Pulse<W> {
+    /// The engine counts as stopped once this has passed.
+    pub alive_until_ns: W,
+    pub padding: [W; 7],
+}
+
+/// Bits of [`Heartbeat::mode`].
+pub const MODE_ABSORB: u32 = 1;
+pub const MODE_BLOCK: u32 = 2;
+pub const MODE_CAPTURE: u32 = 4;
+
+/// The policer's classes. Each has an allowance of its own.
+pub const CLASS_HEARTBEAT: usize = 0;
+pub const CLASS_OTHER: usize = 1;
+pub const CLASS_PING: usize = 2;
+
+/// The value of `heartbeats`, by session. An absorbed packet touches only its first half.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Heartbeat<W, H> {
+    /// The peer's steady BFD packet, in wire order. A zero first word matches nothing.
+    pub expected: [W; 3],
+    /// When the latest such packet came; zero before the first of a run.
+    pub last_ns: W,
+    pub absorbed: W,
+    pub mode: H,
+    pub min_gap_us: H,
+    pub max_gap_us: H,
+    /// The reason for the latest drop, plus one; zero if there was none.
+    pub last_drop: H,
+    /// A moving average over about sixteen gaps.
+    pub mean_gap_ns: W,
+
+    /// When a BFD packet was last handed to a socket.
+    pub redirected_ns: W,
+    pub dropped: W,
+    /// The time that one packet uses of its class's allowance; zero turns policing off.
+    pub police_ns: W,
+    /// For each class, the time up to which its allowance is used.
+    pub policed_until_ns: [W; 3],
+    pub padding: [W; 2],
+}
+
+pub const STAND_IN_WORDS: usize = 16;
+
+/// The value of `stand_ins`, by session: how to answer for a stopped engine.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct StandIn<W, H> {
+    /// By the engine, or by the XDP program.
+    pub last_sent_ns: W,
+    pub least_gap_us: H,
+    /// Zero if the session is not covered.
+    pub frame_len: H,
+    pub frame: [W; STAND_IN_WORDS],
+}
+
+/// The value of `sessions`, by session: what a successor needs to carry on.
+/// The XDP program does not read it.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Saved<W, H> {
+    /// A hash of the session's name and path; zero for an unused entry.
+    pub identity: W,
+    pub since_ns: W,
+    pub rx_packets: W,
+    pub tx_packets: W,
+    pub down_count: H,
+    pub local_discriminator: H,
+    pub remote_discriminator: H,
+    /// From the low byte: state, diagnostic, 1 if the peer has fallen silent, and the state of
+    /// an independent MEP's source.
+    pub local: H,
+    /// From the low byte: state, diagnostic, multiplier, and the Demand bit.
+    pub remote: H,
+    pub remote_min_tx_us: H,
+    pub remote_min_rx_us: H,
+    pub tx_in_force_us: H,
+    pub rx_in_force_us: H,
+    pub auth_sequence: H,
+    pub source_port: H,
+    /// The peer of an independent MEP's source.
+    pub sink_discriminator: H,
+}

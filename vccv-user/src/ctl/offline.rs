@@ -1,0 +1,66 @@
+//! The commands that need no daemon: `check` and `cleanup`.
+
+use std::io::Write;
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use crate::config::Config;
+use crate::dataplane::Pins;
+
+/// Removes what a dead daemon left: its attachments, its pins and its socket.
+pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -> Result<()> {
+    let (mut detached, mut unpinned) = (0, 0);
+    if pin_dir.try_exists().with_context(|| format!("cannot look at {}", pin_dir.display()))? {
+        let pins = Pins::lock(pin_dir)
+            .with_context(|| format!("cannot clean {} up", pin_dir.display()))?;
+        for (ifindex, link) in pins.links() {
+            link.detach();
+            pins.unpin_link(ifindex, &link);
+            detached += 1;
+        }
+        unpinned = pins.withdraw(false);
+    }
+    let is_refused = || {
+        UnixStream::connect(socket)
+            .is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
+    };
+    if socket.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
+        && is_refused()
+    {
+        std::fs::remove_file(socket).ok();
+    }
+    if json {
+        writeln!(out, "{}", json!({ "detached": detached, "unpinned": unpinned }))?;
+    } else {
+        writeln!(out, "Interfaces detached: {detached}. Maps unpinned: {unpinned}.")?;
+    }
+    Ok(())
+}
+
+pub fn check(out: &mut dyn Write, file: &Path, json: bool) -> Result<()> {
+    let config = match Config::load(file) {
+        Ok(config) => config,
+        Err(error) if json => {
+            writeln!(out, "{}", json!({ "valid": false, "error": error.to_string() }))?;
+            return Err(error.into());
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let (tx, rx) = config.packet_rate();
+    let (sessions, tx, rx) = (config.sessions.len(), tx.round() as u64, rx.round() as u64);
+    if json {
+        let summary = json!({ "valid": true, "sessions": sessions, "tx_packets_per_second": tx, "rx_packets_per_second": rx });
+        writeln!(out, "{summary}")?;
+    } else {
+        writeln!(
+            out,
+            "{} is valid. Sessions: {sessions}. Packets a second: {tx} out, {rx} in.",
+            file.display()
+        )?;
+    }
+    Ok(())
+}

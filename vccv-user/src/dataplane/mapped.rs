@@ -1,0 +1,138 @@
+//! Memory-mapped arrays: our own, and those of the daemon that ran before.
+
+use std::collections::HashMap;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::{io, ptr, slice};
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::Ebpf;
+use aya::maps::{Map, MapData, PerCpuArray};
+use vccv_common::counters::Counters;
+use vccv_common::shared::LAYOUT_VERSION;
+
+use super::program::Plain;
+use crate::engine::{Predecessor, Shared};
+
+/// The maps that a successor reads.
+pub(super) const INHERITED: [&str; 7] =
+    ["settings", "heartbeats", "arrivals", "stand_ins", "sessions", "engines", "counters"];
+
+pub(super) fn data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
+    match ebpf.map(name) {
+        Some(Map::Array(data) | Map::PerCpuArray(data)) => Ok(data),
+        _ => bail!("no array {name} in the object"),
+    }
+}
+
+/// Maps our own arrays for the rest of the process's life.
+pub(super) fn share(ebpf: &Ebpf) -> Result<Shared> {
+    let mut regions = Regions::default();
+    let shared = regions.map_all(|name| data(ebpf, name))?;
+    regions.0.clear();
+    Ok(shared)
+}
+
+/// Addresses and lengths, which are unmapped on drop.
+#[derive(Default)]
+struct Regions(Vec<(usize, usize)>);
+
+impl Regions {
+    /// The slices are valid only for as long as the regions are mapped.
+    fn map_all<'a>(&mut self, find: impl Fn(&str) -> Result<&'a MapData>) -> Result<Shared> {
+        // SAFETY: each type is its array's value, made of atomics alone.
+        let shared = unsafe {
+            Shared {
+                settings: self
+                    .map(find("settings")?)?
+                    .first()
+                    .context("the settings map is empty")?,
+                heartbeats: self.map(find("heartbeats")?)?,
+                arrivals: self.map(find("arrivals")?)?,
+                stand_ins: self.map(find("stand_ins")?)?,
+                saved: self.map(find("sessions")?)?,
+                pulses: self.map(find("engines")?)?,
+            }
+        };
+        let lengths = [shared.arrivals.len(), shared.stand_ins.len(), shared.saved.len()];
+        ensure!(lengths == [shared.capacity(); 3], "the maps differ in length");
+        Ok(shared)
+    }
+
+    /// # Safety
+    /// `T` must be valid for any bytes, and tolerate writes by the kernel.
+    unsafe fn map<T>(&mut self, data: &MapData) -> Result<&'static [T]> {
+        let info = data.info()?;
+        let name = info.name_as_str().unwrap_or("?");
+        ensure!(info.value_size() as usize == size_of::<T>(), "the {name} map has another layout");
+        let (count, fd) = (info.max_entries() as usize, data.fd().as_fd().as_raw_fd());
+        let (len, protection) = (count * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE);
+        // SAFETY: a new mapping, which aliases nothing of ours.
+        let address = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                len,
+                protection,
+                libc::MAP_SHARED | libc::MAP_POPULATE,
+                fd,
+                0,
+            )
+        };
+        if address == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error())
+                .with_context(|| format!("cannot mmap the {name} map"));
+        }
+        self.0.push((address.expose_provenance(), len));
+        // SAFETY: the mapping is page-aligned and holds `count` values.
+        Ok(unsafe { slice::from_raw_parts(address.cast(), count) })
+    }
+}
+
+impl Drop for Regions {
+    fn drop(&mut self) {
+        for &(address, len) in &self.0 {
+            // SAFETY: the only references are in the `Inheritance` that is being dropped.
+            unsafe { libc::munmap(ptr::with_exposed_provenance_mut(address), len) };
+        }
+    }
+}
+
+/// The state of the daemon that ran before.
+pub struct Inheritance {
+    /// Lends out none of its references, so none outlives the regions.
+    predecessor: Predecessor,
+    pub(super) counters: PerCpuArray<MapData, Plain<Counters>>,
+    /// The inode of its network namespace.
+    pub namespace: u64,
+    _regions: Regions,
+}
+
+impl Inheritance {
+    /// `open` gives each map by its name.
+    pub fn open(mut open: impl FnMut(&str) -> Result<OwnedFd>) -> Result<Self> {
+        let mut maps: HashMap<&str, MapData> = HashMap::new();
+        for name in INHERITED {
+            maps.insert(
+                name,
+                MapData::from_fd(
+                    open(name).with_context(|| format!("cannot open the {name} map"))?,
+                )?,
+            );
+        }
+        let mut regions = Regions::default();
+        let shared = regions.map_all(|name| maps.get(name).context("no such map"))?;
+        let version = shared.settings.layout_version.load(Relaxed);
+        ensure!(
+            version == LAYOUT_VERSION,
+            "its layout is version {version}, and this release reads version {LAYOUT_VERSION}"
+        );
+        let counters =
+            Map::PerCpuArray(maps.remove("counters").context("no such map")?).try_into()?;
+        let namespace = shared.settings.namespace.load(Relaxed);
+        Ok(Self { predecessor: Predecessor::new(shared), counters, namespace, _regions: regions })
+    }
+
+    pub fn predecessor(&self) -> &Predecessor {
+        &self.predecessor
+    }
+}

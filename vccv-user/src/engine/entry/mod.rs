@@ -1,0 +1,262 @@
+//! One session as the engine runs it: its monitor, its frame, its counters, and
+//! its part of the XDP program's memory.
+
+mod publish;
+mod saved;
+mod timer;
+
+pub use saved::Predecessor;
+pub(super) use timer::Climate;
+use vccv_common::tag::{Message, Tag};
+
+use super::governor::{UNSTRETCHED, stretched};
+use super::report::Snapshot;
+use super::template::Template;
+use super::{Edit, Link, Parcel, PortId, Shared, Stats};
+use crate::proto::bfd::{Discard, Timers};
+use crate::proto::encap::{Encapsulation, Flow};
+use crate::proto::monitor::{Condition, Monitor};
+use crate::proto::time::Instant;
+use crate::wire::bfd::{Control, State};
+use crate::wire::{ethernet, ip};
+
+/// Where a session's packets go.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub port: PortId,
+    pub template: Template,
+    /// The peer's packets arrive where ours leave, so the XDP program can answer them.
+    pub is_symmetric: bool,
+}
+
+impl Route {
+    /// `None` if the session sends no BFD.
+    pub fn new(
+        port: PortId,
+        encapsulation: &Encapsulation,
+        link: &ethernet::Header,
+        flow: Flow,
+        bfd_len: usize,
+    ) -> Option<Self> {
+        let frame = encapsulation.bfd_frame(link, flow, &vec![0; bfd_len])?;
+        Some(Self { port, template: Template::new(&frame, bfd_len)?, is_symmetric: true })
+    }
+}
+
+/// What ties a session to its successor in another process.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lineage {
+    pub identity: u64,
+    pub source_port: u16,
+    /// The session's number in the process before.
+    pub predecessor: Option<u32>,
+}
+
+/// The hot fields come first, so that a heartbeat touches few cache lines.
+#[repr(C)]
+pub struct Entry {
+    monitor: Monitor,
+    tx_packets: u64,
+    session: u32,
+    stretch: u16,
+    /// `expected` is present. The XDP program knows the peer's steady packet, and may absorb it.
+    is_expecting: bool,
+    is_captured: bool,
+    /// `None` until the next hop is known.
+    route: Option<Route>,
+    /// The packet that the XDP program expects.
+    expected: Option<Control>,
+    is_covered: bool,
+    configured: Timers,
+    reported: Condition,
+    since: Instant,
+    /// When a redirected packet, good or bad, was last read.
+    last_read: Instant,
+    rx_packets: u64,
+    discarded: u64,
+    down_count: u32,
+    last_discard: Option<Discard>,
+    lineage: Lineage,
+}
+
+/// What an entry needs from the engine during one turn.
+pub(super) struct Turn<'a, L> {
+    pub link: &'a mut L,
+    pub stats: &'a mut Stats,
+    pub shared: &'a Shared,
+    pub offload: bool,
+    pub now: Instant,
+}
+
+impl Entry {
+    /// The bytes that a session takes in an engine, with its timer and its arrival time.
+    pub const FOOTPRINT: usize = size_of::<Option<Self>>() + super::wheel::BYTES_PER_TIMER + 8;
+
+    pub fn new(
+        session: u32,
+        monitor: Monitor,
+        timers: Timers,
+        route: Option<Route>,
+        lineage: Lineage,
+    ) -> Self {
+        Self {
+            reported: monitor.condition(),
+            monitor,
+            tx_packets: 0,
+            session,
+            stretch: UNSTRETCHED,
+            is_expecting: false,
+            is_captured: false,
+            route,
+            expected: None,
+            is_covered: false,
+            configured: timers,
+            since: Instant(0),
+            last_read: Instant(0),
+            rx_packets: 0,
+            discarded: 0,
+            down_count: 0,
+            last_discard: None,
+            lineage,
+        }
+    }
+
+    pub fn session(&self) -> u32 {
+        self.session
+    }
+
+    pub(super) fn is_captured(&self) -> bool {
+        self.is_captured
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Instant {
+        self.monitor.deadline().min(self.monitor.bfd.detection_deadline())
+    }
+
+    pub(super) fn arrive(&mut self, turn: &mut Turn<'_, impl Link>) {
+        self.since = turn.now;
+        turn.stats.sessions += 1;
+        turn.stats.up += usize::from(self.reported.state == State::Up);
+        turn.shared.slot(self.session).reset();
+        self.publish(turn, 0);
+    }
+
+    pub(super) fn depart(&mut self, turn: &mut Turn<'_, impl Link>) {
+        turn.stats.sessions -= 1;
+        turn.stats.up -= usize::from(self.reported.state == State::Up);
+        turn.shared.slot(self.session).reset();
+    }
+
+    pub(super) fn apply(&mut self, edit: &mut Edit, turn: &mut Turn<'_, impl Link>) {
+        match edit {
+            Edit::Place(..) => {}
+            Edit::Route(_, route) => self.route = route.take(),
+            Edit::Timers(_, timers) => {
+                self.configured = *timers;
+                self.monitor.set_timers(stretched(*timers, self.stretch));
+            }
+            Edit::Keys(_, auth) => {
+                self.monitor.swap_keys(auth);
+                self.set_expected(None, turn);
+            }
+            Edit::Enable(_, enabled) => self.monitor.set_enabled(*enabled),
+            Edit::Inputs(_, inputs) => self.monitor.set_inputs(*inputs),
+            Edit::Blocks(_, blocks) => self.monitor.set_blocks(*blocks),
+            Edit::Capture(_, is_captured) => self.is_captured = *is_captured,
+            Edit::ClearCounters(_) => {
+                (self.rx_packets, self.tx_packets, self.discarded, self.down_count) = (0, 0, 0, 0);
+                self.last_discard = None;
+                turn.shared.slot(self.session).clear_counters();
+            }
+        }
+        self.publish(turn, 0);
+    }
+
+    pub(super) fn handle_frame(
+        &mut self,
+        tag: Tag,
+        frame: &[u8],
+        turn: &mut Turn<'_, impl Link>,
+    ) -> Result<(), Discard> {
+        if self.is_captured {
+            turn.link.post(Parcel::Received, self.session, turn.now, frame);
+        }
+        let result = match tag.message {
+            Message::Dropped => Ok(()),
+            Message::Ping | Message::Status => turn
+                .link
+                .post(Parcel::Message, self.session, turn.now, frame)
+                .then_some(())
+                .ok_or(Discard::ControlPlaneBusy),
+            _ => self.handle_message(tag, frame, turn),
+        };
+        if let Err(discard) = result {
+            self.discarded += 1;
+            self.last_discard = Some(discard);
+        }
+        result
+    }
+
+    fn handle_message(
+        &mut self,
+        tag: Tag,
+        frame: &[u8],
+        turn: &mut Turn<'_, impl Link>,
+    ) -> Result<(), Discard> {
+        self.last_read = turn.now;
+        let payload = if tag.ip_at == 0 || tag.message != Message::Bfd {
+            frame.get(tag.payload_at..).ok_or(Discard::BadLength)?
+        } else {
+            let packet =
+                frame.get(tag.ip_at..).and_then(ip::Packet::parse).ok_or(Discard::BadLength)?;
+            packet.verified_udp().ok_or(Discard::BadChecksum)?.payload
+        };
+        let result = self.monitor.handle_message(turn.now, tag.message, payload);
+        if result.is_ok() {
+            self.rx_packets += 1;
+            self.last_discard = None;
+        }
+        match result {
+            // A steady heartbeat changes nothing that anyone needs to hear of.
+            Ok(Some(packet)) if self.expected == Some(packet) => return Ok(()),
+            Ok(Some(packet)) => {
+                self.set_expected(Some(packet).filter(|p| !p.poll && !p.is_final), turn)
+            }
+            Err(discard) if self.monitor.mep.is_none() => return Err(discard),
+            _ => {}
+        }
+        self.publish(turn, 0);
+        result.map(drop)
+    }
+
+    pub(super) fn snapshot(&self, shared: &Shared, offload: bool) -> Snapshot {
+        let (slot, bfd) = (shared.slot(self.session), &self.monitor.bfd);
+        let alarms = self.monitor.mep.as_ref().map(|mep| &mep.alarms);
+        Snapshot {
+            session: self.session,
+            condition: self.reported,
+            since: self.since,
+            discriminator: bfd.discriminator(),
+            remote: *bfd.remote(),
+            configured: self.configured,
+            tx_interval_us: self.monitor.sender().tx_interval(),
+            rx_interval_us: bfd.rx_interval(),
+            detection_time: bfd.detection_time(),
+            offloaded: self.is_expecting && self.may_absorb(offload),
+            covered: self.is_covered,
+            rx_packets: self.rx_packets + slot.absorbed(),
+            tx_packets: self.tx_packets,
+            down_count: self.down_count,
+            discarded: self.discarded + slot.dropped(),
+            last_discard: self
+                .last_discard
+                .map(Discard::name)
+                .or_else(|| slot.last_drop().map(|reason| reason.name())),
+            gaps: slot.gaps(),
+            source_state: self.monitor.source().map(|source| source.state()),
+            misconnection: alarms.and_then(|alarms| alarms.cause),
+            blocking: self.monitor.is_blocking(),
+        }
+    }
+}

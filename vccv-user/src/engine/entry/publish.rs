@@ -1,0 +1,100 @@
+//! After any change to a session, brings everyone else up to date: the XDP
+//! program, the saved state and the control plane.
+
+use vccv_common::shared::{MODE_ABSORB, MODE_BLOCK, MODE_CAPTURE};
+
+use super::{Entry, Turn};
+use crate::engine::{Change, Event, Link};
+use crate::proto::time::{MICROSECOND, MILLISECOND};
+use crate::wire::bfd::{Control, State};
+
+impl Entry {
+    /// The XDP program can verify no digest, and a capture must see every packet.
+    pub(super) fn may_absorb(&self, offload: bool) -> bool {
+        offload && self.monitor.auth.is_none() && !self.is_captured
+    }
+
+    pub(super) fn set_expected(&mut self, packet: Option<Control>, turn: &mut Turn<'_, impl Link>) {
+        let slot = turn.shared.slot(self.session);
+        self.expected = packet.filter(|_| self.monitor.bfd.is_steady());
+        match self.expected {
+            Some(packet) => slot.expect(&packet.emit()),
+            None if self.is_expecting => {
+                slot.expect_nothing();
+                self.monitor.bfd.handle_repeat(slot.absorbed_at());
+            }
+            None => {}
+        }
+        self.is_expecting = self.expected.is_some();
+    }
+
+    /// `silence_us` is for a timeout, and otherwise zero.
+    pub(super) fn publish(&mut self, turn: &mut Turn<'_, impl Link>, silence_us: u32) {
+        if !self.monitor.bfd.is_steady() {
+            self.set_expected(None, turn);
+        }
+        let slot = turn.shared.slot(self.session);
+        let bit = |set: bool, bit: u32| if set { bit } else { 0 };
+        slot.set_mode(
+            bit(self.may_absorb(turn.offload), MODE_ABSORB)
+                | bit(self.monitor.is_blocking(), MODE_BLOCK)
+                | bit(self.is_captured, MODE_CAPTURE),
+        );
+        // Twice the fastest rate that the peer may use, and enough for a handshake at any interval.
+        let fastest = u64::from(self.configured.rx.min(self.monitor.bfd.rx_interval()).max(1000))
+            * MICROSECOND;
+        slot.set_policing((fastest * 3 / 8).min(20 * MILLISECOND));
+        self.offer_stand_in(turn);
+        self.report(turn, silence_us);
+        self.save(turn.shared);
+    }
+
+    /// The XDP program answers only when a packet arrives, and never too soon
+    /// after our last. So the longest gap is our least plus the peer's longest.
+    fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl Link>) {
+        let sender = self.monitor.sender();
+        let (interval, heartbeat) = (sender.tx_interval(), sender.heartbeat());
+        let least_gap = interval / 4 * 3;
+        let is_in_time = u64::from(least_gap) + u64::from(self.monitor.bfd.rx_interval())
+            < u64::from(interval) * u64::from(heartbeat.multiplier);
+        let qualifies = self.is_expecting
+            && is_in_time
+            && self.monitor.auth.is_none()
+            && sender.sends_periodically();
+        let route = self.route.as_mut().filter(|route| qualifies && route.is_symmetric);
+        let frame = route.and_then(|route| {
+            route.template.fill(&heartbeat.emit()).map(|_| route.template.frame())
+        });
+        if frame.is_some() || self.is_covered {
+            self.is_covered =
+                turn.shared.slot(self.session).set_stand_in(frame.map(|frame| (frame, least_gap)));
+        }
+    }
+
+    fn report(&mut self, turn: &mut Turn<'_, impl Link>, silence_us: u32) {
+        let new = self.monitor.condition();
+        let old = std::mem::replace(&mut self.reported, new);
+        if new == old {
+            return;
+        }
+        if new.state != old.state {
+            self.since = turn.now;
+            if old.state == State::Up {
+                self.down_count = self.down_count.saturating_add(1);
+                turn.stats.down_count += 1;
+                turn.stats.up -= 1;
+            }
+            turn.stats.up += usize::from(new.state == State::Up);
+        }
+        let remote = self.monitor.bfd.remote();
+        turn.link.report(Event::Change(Change {
+            session: self.session,
+            at: turn.now,
+            old_state: old.state,
+            new,
+            remote_state: remote.state,
+            remote_diag: remote.diag,
+            silence_us,
+        }));
+    }
+}

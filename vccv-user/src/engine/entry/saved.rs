@@ -1,0 +1,185 @@
+//! A session's state in the pinned `sessions` map, and resuming from another process's.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::{Entry, Turn};
+use crate::engine::{Link, Shared};
+use crate::proto::bfd::{Memory, Remote, Role, SLOW_INTERVAL};
+use crate::proto::time::{Instant, MICROSECOND};
+use crate::wire::bfd::{Control, Diag, State};
+
+/// The arrays of the daemon that ran before this one.
+pub struct Predecessor(Shared);
+
+impl Predecessor {
+    pub fn new(shared: Shared) -> Self {
+        Self(shared)
+    }
+
+    /// Each session's identity and number, with its discriminator and source port.
+    pub fn sessions(&self) -> impl Iterator<Item = (u64, (u32, u32, u16))> {
+        let used = (0..).zip(self.0.saved).filter(|(_, saved)| saved.identity.load(Acquire) != 0);
+        used.map(|(number, s)| {
+            (
+                s.identity.load(Relaxed),
+                (number, s.local_discriminator.load(Relaxed), s.source_port.load(Relaxed) as u16),
+            )
+        })
+    }
+
+    /// The latest time at which a peer may still have the session Up.
+    fn credible_until(&self, number: u32, memory: &Memory, multiplier: u8) -> Instant {
+        let detection_time = u64::from(memory.tx_in_force.max(memory.remote.min_rx))
+            * u64::from(multiplier)
+            * MICROSECOND;
+        let settings = self.0.settings;
+        let engine = number
+            .checked_rem(settings.engine_count.load(Relaxed))
+            .and_then(|i| self.0.pulses.get(i as usize));
+        Instant(engine.map_or(0, |pulse| pulse.alive_until_ns.load(Relaxed)))
+            + settings.restart_grace_ns.load(Relaxed)
+            + detection_time
+    }
+}
+
+impl Entry {
+    pub(in crate::engine) fn save(&self, shared: &Shared) {
+        let (slot, memory) = (shared.slot(self.session), self.monitor.bfd.memory());
+        let (saved, remote, source) = (slot.saved(), memory.remote, self.monitor.source());
+        let source_state = source.map_or(0, |source| source.state() as u8);
+        for (word, value) in [
+            (&saved.down_count, self.down_count),
+            (&saved.local_discriminator, self.monitor.bfd.discriminator()),
+            (&saved.remote_discriminator, remote.discriminator),
+            (
+                &saved.local,
+                u32::from_le_bytes([
+                    memory.state as u8,
+                    memory.diag.code(),
+                    memory.silent.into(),
+                    source_state,
+                ]),
+            ),
+            (
+                &saved.remote,
+                u32::from_le_bytes([
+                    remote.state as u8,
+                    remote.diag.code(),
+                    remote.multiplier,
+                    remote.demand.into(),
+                ]),
+            ),
+            (&saved.remote_min_tx_us, remote.min_tx),
+            (&saved.remote_min_rx_us, remote.min_rx),
+            (&saved.tx_in_force_us, self.monitor.sender().timers().tx_in_force()),
+            (&saved.rx_in_force_us, memory.rx_in_force),
+            (&saved.source_port, self.lineage.source_port.into()),
+            (&saved.sink_discriminator, source.map_or(0, |source| source.remote().discriminator)),
+        ] {
+            word.store(value, Relaxed);
+        }
+        self.save_sequence(shared);
+        saved.since_ns.store(self.since.0, Relaxed);
+        // Absorbed packets are counted in the `heartbeats` map, which is pinned too.
+        saved.rx_packets.store(self.rx_packets, Relaxed);
+        saved.tx_packets.store(self.tx_packets, Relaxed);
+        saved.identity.store(self.lineage.identity, Release);
+    }
+
+    pub(super) fn save_sequence(&self, shared: &Shared) {
+        let sequence = self.monitor.auth.as_ref().map_or(0, |auth| auth.next_sequence);
+        shared.slot(self.session).saved().auth_sequence.store(sequence, Relaxed);
+    }
+
+    pub(in crate::engine) fn resume(
+        &mut self,
+        predecessor: &Predecessor,
+        turn: &mut Turn<'_, impl Link>,
+    ) {
+        let is_present = |&number: &u32| (number as usize) < predecessor.0.capacity();
+        let Some(number) = self.lineage.predecessor.take().filter(is_present) else { return };
+        let old = predecessor.0.slot(number);
+        let saved = old.saved();
+        if saved.identity.load(Acquire) != self.lineage.identity {
+            return;
+        }
+        let [state, diag, silent, source_state] = saved.local.load(Relaxed).to_le_bytes();
+        let [remote_state, remote_diag, multiplier, demand] =
+            saved.remote.load(Relaxed).to_le_bytes();
+        let remote = Remote {
+            discriminator: saved.remote_discriminator.load(Relaxed),
+            state: State::from_bits(remote_state),
+            diag: Diag::from_bits(remote_diag),
+            demand: demand != 0,
+            multiplier,
+            min_tx: saved.remote_min_tx_us.load(Relaxed),
+            min_rx: saved.remote_min_rx_us.load(Relaxed),
+        };
+        let (tx_in_force, rx_in_force) =
+            (saved.tx_in_force_us.load(Relaxed).max(1000), saved.rx_in_force_us.load(Relaxed));
+        let mut memory = Memory {
+            state: State::from_bits(state),
+            diag: Diag::from_bits(diag),
+            silent: silent != 0,
+            remote,
+            tx_in_force,
+            rx_in_force,
+        };
+        self.since = Instant(saved.since_ns.load(Relaxed));
+        self.down_count = saved.down_count.load(Relaxed);
+        self.rx_packets = saved.rx_packets.load(Relaxed).wrapping_add(old.absorbed());
+        self.tx_packets = saved.tx_packets.load(Relaxed);
+        turn.stats.down_count += u64::from(self.down_count);
+        turn.stats.tx_packets += self.tx_packets;
+        if let Some(auth) = &mut self.monitor.auth {
+            auth.next_sequence = saved.auth_sequence.load(Relaxed);
+        }
+        let has_lapsed =
+            turn.now > predecessor.credible_until(number, &memory, self.configured.multiplier);
+        if has_lapsed && memory.state != State::AdminDown {
+            let was_up = memory.state == State::Up;
+            self.down_count = self.down_count.saturating_add(was_up.into());
+            turn.stats.down_count += u64::from(was_up);
+            self.since = turn.now;
+            return self.publish(turn, 0);
+        }
+
+        let last_tx = Instant(predecessor.0.stand_ins[number as usize].last_sent_ns.load(Relaxed));
+        if let Some(source) = self.monitor.mep.as_mut().and_then(|mep| mep.source.as_mut()) {
+            let sink = Remote {
+                discriminator: saved.sink_discriminator.load(Relaxed),
+                state: State::Up,
+                multiplier: 3,
+                min_tx: SLOW_INTERVAL,
+                ..Remote::UNKNOWN
+            };
+            source.resume(
+                turn.now,
+                last_tx,
+                Memory {
+                    state: State::from_bits(source_state),
+                    silent: false,
+                    remote: sink,
+                    rx_in_force: 0,
+                    ..memory
+                },
+            );
+            memory.tx_in_force = SLOW_INTERVAL;
+        }
+        self.monitor.bfd.resume(turn.now, last_tx, memory);
+        if self.monitor.bfd.profile().role != Role::Off {
+            // Carrying on is no change, and so no event.
+            self.reported = self.monitor.condition();
+            turn.stats.up += usize::from(self.reported.state == State::Up);
+        }
+        let words = predecessor.0.heartbeats[number as usize]
+            .expected
+            .each_ref()
+            .map(|word| word.load(Relaxed).to_ne_bytes());
+        let expected =
+            Control::parse(words.as_flattened()).ok().filter(|_| self.monitor.auth.is_none());
+        self.set_expected(expected, turn);
+        turn.shared.slot(self.session).set_last_sent(last_tx);
+        self.publish(turn, 0);
+    }
+}

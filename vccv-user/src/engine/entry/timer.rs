@@ -1,0 +1,168 @@
+//! What a session does when its timer fires: judge a silence, and send.
+
+use super::{Entry, Turn};
+use crate::engine::governor::stretched;
+use crate::engine::shared::Arrivals;
+use crate::engine::stalls::Stalls;
+use crate::engine::{Link, Parcel, Shared, TICK};
+use crate::proto::bfd::Pacing;
+use crate::proto::time::{Instant, MICROSECOND, Nanos};
+
+/// Counters are saved once in this many packets, so a crash loses few.
+const PACKETS_PER_SAVE: u64 = 64;
+
+/// What holds for all sessions during one batch.
+pub(in crate::engine) struct Climate<'a> {
+    /// Every packet that reached our sockets before this has been read.
+    pub drained: Instant,
+    /// Until then some device had no sockets, and its redirected packets were lost.
+    pub deaf_until: Instant,
+    pub stretch: u16,
+    pub pacing: Pacing,
+    pub stalls: &'a Stalls,
+}
+
+impl Entry {
+    /// Brings the session up to date with the XDP program, and returns its transmit interval.
+    ///
+    /// The engine calls this for a whole batch before serving it, so that the
+    /// batch's cache misses overlap rather than follow each other.
+    #[inline]
+    pub(in crate::engine) fn prepare(
+        &mut self,
+        now: Instant,
+        shared: &Shared,
+        arrivals: &mut Arrivals,
+        offload: bool,
+    ) -> Nanos {
+        let bfd = &mut self.monitor.bfd;
+        let interval = u64::from(bfd.tx_interval()) * MICROSECOND;
+        // An arrival matters only if the session would otherwise time out before the next visit.
+        if offload && self.is_expecting && bfd.detection_deadline() <= now + interval {
+            let enough = Instant((now + interval).0.saturating_sub(bfd.detection_time()));
+            bfd.handle_repeat(arrivals.get(shared, self.session, enough));
+        }
+        std::hint::black_box(
+            self.route.as_ref().and_then(|route| route.template.frame().last().copied()),
+        );
+        interval
+    }
+
+    /// Does whatever is due, after [`Self::prepare`], and returns when to come back.
+    #[inline]
+    pub(in crate::engine) fn handle_timer(
+        &mut self,
+        climate: &Climate<'_>,
+        turn: &mut Turn<'_, impl Link>,
+    ) -> Instant {
+        if self.stretch != climate.stretch && !self.monitor.bfd.profile().fixed_timers {
+            self.stretch = climate.stretch;
+            self.monitor.set_timers(stretched(self.configured, self.stretch));
+            self.publish(turn, 0);
+        }
+        let mut verdict_due = self.monitor.bfd.detection_deadline();
+        if verdict_due <= turn.now {
+            verdict_due = self.judge(climate, turn);
+        }
+        if self.monitor.mep.is_some() {
+            self.serve_mep(turn);
+        }
+        if let Some(packet) = self.monitor.poll_transmit(turn.now, climate.pacing) {
+            self.transmit(packet.as_bytes(), turn);
+        }
+        self.monitor.deadline().min(verdict_due)
+    }
+
+    /// The detection time has passed. Times the session out, unless the silence
+    /// may be our own doing; returns when to look again.
+    #[cold]
+    fn judge(&mut self, climate: &Climate<'_>, turn: &mut Turn<'_, impl Link>) -> Instant {
+        let (slot, bfd) = (turn.shared.slot(self.session), &mut self.monitor.bfd);
+        if self.is_expecting {
+            bfd.handle_repeat(slot.absorbed_at());
+        }
+        let unread = slot.redirected_at() > self.last_read;
+        if unread && bfd.last_rx() < Some(climate.deaf_until) {
+            bfd.handle_repeat(slot.redirected_at().min(climate.deaf_until));
+        }
+        let Some(last_rx) = bfd.last_rx() else { return Instant::NEVER };
+        let detection_time = bfd.detection_time();
+        let deadline = climate.stalls.excuse(
+            last_rx,
+            detection_time,
+            u64::from(bfd.rx_interval()) * MICROSECOND,
+        );
+        // A packet still in a ring, or on its way from another thread, may be a good
+        // one. The wait is bounded, or a flood of bad ones could hide a failure.
+        if climate.drained < deadline || (unread && climate.drained < deadline + detection_time) {
+            return deadline.max(turn.now + TICK / 2);
+        }
+        let was_heard = bfd.remote().discriminator != 0;
+        if was_heard {
+            // Older drops do not explain this silence; if bad packets keep coming, they show again.
+            slot.forget_last_drop();
+        }
+        bfd.handle_timeout();
+        self.publish(turn, u32::try_from((turn.now - last_rx) / MICROSECOND).unwrap_or(u32::MAX));
+        Instant::NEVER
+    }
+
+    fn serve_mep(&mut self, turn: &mut Turn<'_, impl Link>) {
+        if self.monitor.handle_time(turn.now) {
+            self.publish(turn, 0);
+        }
+        if let Some((packet, id)) = self.monitor.poll_verification(turn.now)
+            && let Some(route) = &self.route
+            && let Some(frame) =
+                route.template.verification(packet.as_bytes(), id.as_bytes(), &mut [0; _])
+        {
+            self.tx_packets +=
+                u64::from(send(self.session, self.is_captured, route.port, frame, turn));
+        }
+    }
+
+    #[inline]
+    fn transmit(&mut self, packet: &[u8], turn: &mut Turn<'_, impl Link>) {
+        let mut is_new = true;
+        match self.route.as_mut().and_then(|route| Some((route.template.fill(packet)?, route))) {
+            Some((changed, route)) => {
+                is_new = changed;
+                self.tx_packets += u64::from(send(
+                    self.session,
+                    self.is_captured,
+                    route.port,
+                    route.template.frame(),
+                    turn,
+                ));
+            }
+            None => turn.stats.tx_failed += 1,
+        }
+        turn.shared.slot(self.session).set_last_sent(turn.now);
+        if self.monitor.auth.is_some() {
+            self.save_sequence(turn.shared);
+        }
+        // A head changes state by sending, and no packet from a peer would publish that.
+        if is_new && self.monitor.mep.is_some() && self.monitor.bfd.state() != self.reported.state {
+            self.publish(turn, 0);
+        } else if self.tx_packets % PACKETS_PER_SAVE == u64::from(self.session) % PACKETS_PER_SAVE {
+            self.save(turn.shared);
+        }
+    }
+}
+
+#[inline]
+fn send(
+    session: u32,
+    is_captured: bool,
+    port: u16,
+    frame: &[u8],
+    turn: &mut Turn<'_, impl Link>,
+) -> bool {
+    let sent = turn.link.send(port, frame);
+    turn.stats.tx_packets += u64::from(sent);
+    turn.stats.tx_failed += u64::from(!sent);
+    if is_captured && sent {
+        turn.link.post(Parcel::Sent, session, turn.now, frame);
+    }
+    sent
+}

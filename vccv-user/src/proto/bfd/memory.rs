@@ -1,0 +1,43 @@
+//! What a session hands to its successor in another process.
+
+use super::{Remote, Session};
+use crate::proto::time::Instant;
+use crate::wire::bfd::{Diag, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Memory {
+    pub state: State,
+    pub diag: Diag,
+    pub silent: bool,
+    pub remote: Remote,
+    /// The intervals that the peer is known to have accepted.
+    pub tx_in_force: u32,
+    pub rx_in_force: u32,
+}
+
+impl Session {
+    pub fn memory(&self) -> Memory {
+        let (tx_in_force, rx_in_force) = (self.timers.tx_in_force(), self.timers.rx_in_force());
+        Memory {
+            state: self.state,
+            diag: self.diag,
+            silent: self.silent,
+            remote: self.remote,
+            tx_in_force,
+            rx_in_force,
+        }
+    }
+
+    /// Carries on from `memory`, with a detection time that starts now. If our
+    /// timers differ from those in force, a poll follows.
+    pub fn resume(&mut self, now: Instant, last_tx: Instant, memory: Memory) {
+        (self.state, self.diag, self.silent) = (memory.state, memory.diag, memory.silent);
+        if memory.remote.multiplier != 0 {
+            (self.remote, self.last_rx) = (memory.remote, now);
+        }
+        if self.state == State::Up {
+            self.timers.resume(memory.tx_in_force, memory.rx_in_force);
+            (self.last_tx, self.has_sent) = (last_tx.min(now), true);
+        }
+    }
+}

@@ -1,0 +1,40 @@
+use super::*;
+
+fn restart(pair: &mut Pair, config: &str, gap: Nanos) {
+    let mut old = std::mem::replace(&mut pair.nodes[A], Node::new("", pair.now, 0).unwrap());
+    pair.run(gap);
+    pair.nodes[A] = Node::succeed(&mut old, config, pair.now).unwrap();
+}
+
+#[test]
+fn a_successor_carries_on_with_no_event_at_either_end() {
+    for keys in ["", "auth = { type = 'meticulous-sha1', key_id = 1, key = 'k' }"] {
+        let config = |ms| pseudowires(5, true, &format!("interval = '{ms}ms'\n{keys}"));
+        let mut pair = brought_up(&config(10), &config(10));
+        // The last two restarts change the timers as well.
+        for ms in [10, 10, 100, 10] {
+            let before = first(&pair, A);
+            restart(&mut pair, &config(ms), MILLISECOND);
+            pair.run(SECOND);
+            let after = first(&pair, A);
+            assert!(
+                after.tx_packets > before.tx_packets
+                    && after.rx_packets > before.rx_packets
+                    && after.since == before.since
+            );
+            assert_eq!((after.tx_interval_us, pair.nodes[A].changes().count()), (ms * 1000, 0));
+        }
+        assert_all_up(&pair);
+        assert_eq!(downs(&pair), [0, 0]);
+    }
+}
+
+#[test]
+fn state_that_has_lapsed_is_not_taken_for_up() {
+    let config = pseudowires(1, true, "interval = '10ms'");
+    let mut pair = brought_up(&config, &config);
+    restart(&mut pair, &config, SECOND);
+    assert_eq!((first(&pair, A).condition.state, first(&pair, A).down_count), (State::Down, 1));
+    pair.run(2 * SECOND);
+    assert_all_up(&pair);
+}
