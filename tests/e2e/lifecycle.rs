@@ -74,7 +74,7 @@ root_tests! {
         let lab = Lab::bridged().unwrap();
         let daemon = Vccvd::start(&lab, A, "").unwrap();
         assert_eq!(std::fs::metadata(&daemon.socket).unwrap().permissions().mode() & 0o777, 0o600);
-        std::fs::copy(binary("vccvctl"), lab.file("vccvctl")).unwrap();
+        install(&binary("vccvctl"), &lab.file("vccvctl")).unwrap();
         let mut command = std::process::Command::new("setpriv");
         command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]).arg(lab.file("vccvctl"));
         let error = output(command.arg("--socket").arg(&daemon.socket).arg("show")).unwrap_err();

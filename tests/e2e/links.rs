@@ -49,7 +49,7 @@ root_tests! {
         let [a, b] = Side::BOTH.map(|side| Vccvd::start(&lab, side, &(pseudowires(side, 0..1, TIMERS) + &late(side))).unwrap());
         a.wait_for("pw0", |s| s.state == State::Up).unwrap();
         assert_contains(&a.session("pw1").unwrap().reason.unwrap(), &["eth1: no such interface"]);
-        assert_contains(&a.process.log(), &["pe-a.toml:19: interface \"eth1\""]);
+        assert_contains(&a.process.log(), &["pe-a.toml:17: interface \"eth1\""]);
         lab.cable(A, "eth1", "late").unwrap();
         lab.join_bridge("late").unwrap();
         a.wait_all_up().unwrap();

@@ -115,6 +115,16 @@ offload_tests! {
 }
 
 root_tests! {
+    fn a_block_does_not_outlive_a_dead_daemon() {
+        let lab = Lab::bridged().unwrap();
+        let mut a = Vccvd::start(&lab, A, &mep(A, 0, "lsp", TIMERS)).unwrap();
+        let _b = Vccvd::start(&lab, B, &mep(B, 0, "lsp", TIMERS).replace("lsp = 1", "lsp = 2")).unwrap();
+        a.wait_for("mep0", |s| s.mep.as_ref().unwrap().blocking).unwrap();
+        a.end(Signal::SIGKILL).unwrap();
+        assert!(!passes(&lab, &[label(A, 0), 99]));
+        wait::until("the block to end", || Ok(passes(&lab, &[label(A, 0), 99]))).unwrap();
+    }
+
     fn the_classifier_reports_misconnectivity_and_blocks_only_when_told() {
         let lo = "interface = 'lo'";
         let mut classifier = Classifier::new(&(mep(A, 0, "lsp", lo) + &mep(A, 1, "pseudowire", lo) + &mep(A, 2, "section", lo) + &pseudowires(A, 3..4, lo)));

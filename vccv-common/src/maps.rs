@@ -103,6 +103,8 @@ pub struct L2tpSession {
     pub cookie_len: u16,
 }
 
+pub const MAX_FORWARDING: usize = 65_536;
+
 /// The value of the `forwarding` map, which other XDP and tc programs may read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]

@@ -47,10 +47,15 @@ pub const MODE_ABSORB: u32 = 1;
 pub const MODE_BLOCK: u32 = 2;
 pub const MODE_CAPTURE: u32 = 4;
 
+/// RFC 6428 §3.7.4.2. A block outlasts a dead engine by no more than this.
+pub const MISCONNECTIVITY_HOLD_NS: u64 = 3_500_000_000;
+
 /// The policer's classes. Each has an allowance of its own.
 pub const CLASS_HEARTBEAT: usize = 0;
 pub const CLASS_OTHER: usize = 1;
 pub const CLASS_PING: usize = 2;
+/// BFD with the right discriminators, such as a poll.
+pub const CLASS_SESSION: usize = 3;
 
 /// The value of `heartbeats`, by session. An absorbed packet touches only its first half.
 #[derive(Debug, Default)]
@@ -75,8 +80,9 @@ pub struct Heartbeat<W, H> {
     /// The time that one packet uses of its class's allowance; zero turns policing off.
     pub police_ns: W,
     /// For each class, the time up to which its allowance is used.
-    pub policed_until_ns: [W; 3],
-    pub padding: [W; 2],
+    pub policed_until_ns: [W; 4],
+    /// The two discriminators of the peer's packets, in wire order.
+    pub discriminators: W,
 }
 
 pub const STAND_IN_WORDS: usize = 16;
@@ -103,6 +109,9 @@ pub struct Saved<W, H> {
     pub since_ns: W,
     pub rx_packets: W,
     pub tx_packets: W,
+    /// A MEP's defects, each as the time when it ends, or zero: mis-connectivity, unexpected
+    /// period, link down and its reporter, lock and its reporter.
+    pub alarms: [W; 6],
     pub down_count: H,
     pub local_discriminator: H,
     pub remote_discriminator: H,

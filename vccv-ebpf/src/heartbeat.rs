@@ -55,7 +55,7 @@ pub fn admit(heartbeat: &mut Heartbeat, class: usize, now: u64) -> bool {
 /// The session's stand-in, if it has one and its engine stopped less than `restart_grace` ago.
 #[inline(always)]
 pub fn stand_in_for(session: u32, settings: &Settings, now: u64) -> Option<&'static mut StandIn> {
-    let alive_until = maps::alive_until(session.checked_rem(settings.engine_count)?)?;
+    let alive_until = maps::alive_until(session, settings)?;
     if now <= alive_until || now - alive_until >= settings.restart_grace_ns {
         return None;
     }

@@ -9,13 +9,12 @@ mod maps;
 mod packet;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
 use maps::{Heartbeat, Settings};
 use packet::Packet;
-use vccv_common::classify::{Verdict, classify};
+use vccv_common::classify::{Frame, Verdict, classify};
 use vccv_common::counters::{Counters, Reason};
 use vccv_common::shared::*;
 use vccv_common::tag::{Message, Tag};
@@ -79,8 +78,7 @@ fn deliver(
     counters: &mut Counters,
     settings: &mut Settings,
 ) -> u32 {
-    // SAFETY: the helper takes no arguments and cannot fail.
-    let now = unsafe { bpf_ktime_get_ns() };
+    let now = maps::now();
     let is_expected =
         tag.message == Message::Bfd && heartbeat::is_expected(&Packet(ctx), tag, heartbeat);
     if is_expected {
@@ -98,6 +96,11 @@ fn deliver(
     let class = match tag.message {
         _ if is_expected => CLASS_HEARTBEAT,
         Message::Ping | Message::Dropped => CLASS_PING,
+        Message::Bfd | Message::Verification
+            if Packet(ctx).word_at(tag.payload_at + 4) == Some(heartbeat.discriminators) =>
+        {
+            CLASS_SESSION
+        }
         _ => CLASS_OTHER,
     };
     if !heartbeat::admit(heartbeat, class, now) {

@@ -54,7 +54,7 @@ static counters: PerCpuArray<Counters, 1> = PerCpuArray::new();
 static next_program: ProgramArray<1> = ProgramArray::new();
 /// For other programs to read.
 #[btf_map]
-static forwarding: HashMap<u32, Forwarding, 65_536, { BPF_F_NO_PREALLOC as usize }> =
+static forwarding: HashMap<u32, Forwarding, MAX_FORWARDING, { BPF_F_NO_PREALLOC as usize }> =
     HashMap::new();
 
 #[inline(always)]
@@ -103,6 +103,8 @@ impl Tables for Sessions<'_> {
     #[inline(always)]
     fn is_blocked(&self, session: u32) -> bool {
         heartbeat(session).is_some_and(|heartbeat| heartbeat.mode & MODE_BLOCK != 0)
+            && alive_until(session, self.0)
+                .is_some_and(|until| now() < until + shared::MISCONNECTIVITY_HOLD_NS)
     }
 
     #[inline(always)]
@@ -154,8 +156,14 @@ pub fn stand_in(session: u32) -> Option<&'static mut StandIn> {
 }
 
 #[inline(always)]
-pub fn alive_until(engine: u32) -> Option<u64> {
-    engines.get(engine).map(|pulse| pulse.alive_until_ns)
+pub fn alive_until(session: u32, daemon: &Settings) -> Option<u64> {
+    engines.get(session.checked_rem(daemon.engine_count)?).map(|pulse| pulse.alive_until_ns)
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes no arguments and cannot fail.
+    unsafe { aya_ebpf::helpers::bpf_ktime_get_ns() }
 }
 
 /// Returns only if there is no next program.

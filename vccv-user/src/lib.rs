@@ -6,6 +6,7 @@ pub mod ctl;
 pub mod daemon;
 #[allow(unsafe_code)]
 pub mod dataplane;
+pub mod doctor;
 pub mod engine;
 pub mod proto;
 pub mod sim;

@@ -39,7 +39,8 @@ pub(super) fn classify(
     let cookie_at = at + 4;
     let sublayer_at = cookie_at + usize::from(session.cookie_len & 12);
     let [first] = frame.bytes(sublayer_at)?;
-    if first & V_BIT == 0 || sublayer_at >= ip.end {
+    // With no CC type agreed there may be no sublayer, and this may be the customer's byte.
+    if session.channel.cc == 0 || first & V_BIT == 0 || sublayer_at >= ip.end {
         return None;
     }
     let half = |index: usize| frame.u32_at(cookie_at + 4 * index) == Some(session.cookie[index]);
@@ -49,8 +50,6 @@ pub(super) fn classify(
         Err(Reason::WrongSource)
     } else if (session.cookie_len >= 4 && !half(0)) || (session.cookie_len >= 8 && !half(1)) {
         Err(Reason::WrongCookie)
-    } else if session.channel.cc == 0 {
-        Err(Reason::WrongCc)
     } else {
         vccv::message(frame, sublayer_at, true, session.channel)
     };

@@ -60,14 +60,12 @@ pub(super) fn classify(
                 LABEL_GAL if depth > 0 => return None,
                 _ => match tables.label(&LabelKey { ingress, label }) {
                     Some(channel)
-                        if channel.path == PATH_TP_LSP && carries_more(frame, at, entry) =>
+                        if channel.path != PATH_TP_LSP || !carries_more(frame, at, entry) =>
                     {
-                        if tables.is_blocked(channel.session) {
-                            return Some(verdict(channel.session, Err(Reason::Blocked)));
-                        }
-                    }
-                    Some(channel) => {
                         return end_of_path(frame, at, entry, alerted, channel, tables);
+                    }
+                    Some(lsp) if tables.is_blocked(lsp.session) => {
+                        return Some(verdict(lsp.session, Err(Reason::Blocked)));
                     }
                     // Labels beneath another router's label are that router's.
                     None if !tables.is_local_tunnel(label) => return None,

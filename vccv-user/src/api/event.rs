@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Session;
 use crate::proto::defects::Defect;
 use crate::wire::bfd::State;
 
@@ -12,7 +13,10 @@ pub enum Event {
     Subscribed {
         sequence: u64,
     },
+    /// One session as it is now, if a snapshot was asked for. Events follow the last.
+    Snapshot(Box<Session>),
     State(StateChange),
+    Signalling(Signalling),
     /// Something about the daemon itself, such as overload.
     Notice(Notice),
     /// The reader, or the control plane, fell this many events behind.
@@ -45,4 +49,30 @@ pub struct Notice {
     pub sequence: u64,
     pub time: String,
     pub reason: String,
+}
+
+/// A pseudowire was signalled, or withdrawn.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Signalling {
+    pub sequence: u64,
+    pub time: String,
+    pub name: String,
+    pub signalled: bool,
+    pub local_label: Option<u32>,
+    pub remote_label: Option<u32>,
+    pub control_word: Option<bool>,
+    pub reason: String,
+}
+
+/// A line of `capture`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Captured {
+    pub name: String,
+    pub sent: bool,
+    /// Since 1970.
+    pub time_ns: u64,
+    /// In hex.
+    pub frame: String,
+    /// Frames left out so far.
+    pub lost: u64,
 }

@@ -3,12 +3,16 @@
 
 mod change;
 mod event;
+mod ldp;
+mod page;
 mod ping;
 mod session;
 mod stats;
 
 pub use change::{Advertisement, Changes, Restarted, Signal};
-pub use event::{Event, Notice, StateChange};
+pub use event::{Captured, Event, Notice, Signalling, StateChange};
+pub use ldp::{Ldp, Neighbor};
+pub use page::{Order, Page, PageRequest};
 pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
 pub use session::{Detail, Gaps, Mep, Pseudowire, Session, Sessions, Timers};
@@ -40,7 +44,19 @@ pub enum Request {
     Enable {
         name: String,
     },
-    Watch,
+    Watch {
+        #[serde(default)]
+        snapshot: bool,
+    },
+    Page(PageRequest),
+    /// Zeroes the counters of one session, or of all.
+    Clear {
+        name: Option<String>,
+    },
+    Capture {
+        names: Vec<String>,
+    },
+    Ldp,
     Reload,
     Restart,
     /// `path` names the text in messages, and key files are relative to its folder.

@@ -64,6 +64,10 @@ pub struct Detail {
     /// `file` or `controller`.
     pub owner: String,
     pub gaps: Option<Gaps>,
+    /// What actions take the session for, once hold-down and dampening have had their say.
+    pub usable: Option<bool>,
+    /// The latest changes, oldest first.
+    pub history: Vec<super::StateChange>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

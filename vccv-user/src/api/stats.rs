@@ -13,6 +13,9 @@ pub struct Stats {
     pub uptime_s: u64,
     pub sessions: usize,
     pub sessions_up: usize,
+    pub sessions_admin_down: usize,
+    pub sessions_with_defects: usize,
+    pub hook_failures: u64,
     pub max_sessions: usize,
     pub down_count: u64,
     /// Frames that were not ours.

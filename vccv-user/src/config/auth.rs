@@ -10,7 +10,7 @@ use super::fields::Fields;
 use super::values::{choice, hex_bytes, integer, path, string};
 use crate::proto::auth::{AuthType, Key, Keys};
 
-const SOURCES: [&str; 3] = ["key", "key_hex", "key_file"];
+pub(super) const SOURCES: [&str; 3] = ["key", "key_hex", "key_file"];
 
 /// `None` for `type = "none"`, which overrides a profile's authentication.
 pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Arc<Keys>>, Problem> {
@@ -38,14 +38,27 @@ pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Arc<Keys>>,
 }
 
 fn key(fields: &Fields<'_>, kind: AuthType, dir: &Path) -> Result<Key, Problem> {
-    let id = fields.require("key_id", "1", integer(0..=255))?;
+    let (id, (source, secret)) =
+        (fields.require("key_id", "1", integer(0..=255))?, secret(fields, dir)?);
+    let unusable = || {
+        format!(
+            "{source}: a {} key has 1 to {} bytes; change its length",
+            kind.name(),
+            kind.longest_key()
+        )
+    };
+    Key::new(kind, id, secret).ok_or_else(|| fields.problem(source, unusable()))
+}
+
+/// The key that gives the secret, and the secret.
+pub(super) fn secret(fields: &Fields<'_>, dir: &Path) -> Result<(&'static str, Vec<u8>), Problem> {
     let source = fields.one_of(&SOURCES)?.unwrap_or("key");
     let secret = match source {
         "key_hex" => fields.require(source, "\"0a0b\"", hex_bytes)?,
         "key_file" => {
             let path = dir.join(fields.require(source, "\"/etc/vccv/key\"", path)?);
             let mut bytes: Vec<u8> = Vec::new();
-            let read = File::open(&path).and_then(|file| file.take(64).read_to_end(&mut bytes));
+            let read = File::open(&path).and_then(|file| file.take(256).read_to_end(&mut bytes));
             read.map_err(|error| {
                 fields.problem(source, format!("key_file: cannot read {}: {error}", path.display()))
             })?;
@@ -55,12 +68,5 @@ fn key(fields: &Fields<'_>, kind: AuthType, dir: &Path) -> Result<Key, Problem> 
         }
         _ => fields.require(source, "\"secret\", or key_file", string)?.into_bytes(),
     };
-    let unusable = || {
-        format!(
-            "{source}: a {} key has 1 to {} bytes; change its length",
-            kind.name(),
-            kind.longest_key()
-        )
-    };
-    Key::new(kind, id, secret).ok_or_else(|| fields.problem(source, unusable()))
+    Ok((source, secret))
 }

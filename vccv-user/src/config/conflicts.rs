@@ -2,13 +2,15 @@
 //! its own discriminator.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 
-use vccv_common::maps::Ingress;
+use vccv_common::maps::{Ingress, MAX_FORWARDING};
 
 use super::{Daemon, Session};
 use crate::proto::bfd::Role;
 use crate::proto::encap::{Match, ingress};
 use crate::proto::monitor::source_discriminator;
+use crate::wire::fec::PwId;
 
 #[derive(Default)]
 pub struct Conflicts {
@@ -18,6 +20,8 @@ pub struct Conflicts {
     /// To the claimant's name.
     claims: HashMap<Match, String>,
     discriminators: HashSet<u32>,
+    forwarding_keys: HashSet<u32>,
+    signalled: HashSet<(Option<IpAddr>, PwId)>,
 }
 
 impl Conflicts {
@@ -40,6 +44,36 @@ impl Conflicts {
             return Err((
                 "local_label",
                 format!("local_label {label} is also in local_tunnel_labels; change one of them"),
+            ));
+        }
+        if let Some(key) = session.actions.as_ref().and_then(|actions| actions.forwarding_key) {
+            if !self.forwarding_keys.insert(key) {
+                return Err((
+                    "forwarding_key",
+                    format!("forwarding_key {key} is used by another session; give each its own"),
+                ));
+            }
+            if self.forwarding_keys.len() > MAX_FORWARDING {
+                return Err((
+                    "forwarding_key",
+                    format!(
+                        "forwarding_key: the map holds {MAX_FORWARDING} sessions; use a hook for the rest"
+                    ),
+                ));
+            }
+        }
+        let by_ldp = session
+            .service
+            .as_ref()
+            .filter(|_| session.negotiation().is_some_and(|n| n.ldp_mtu.is_some()));
+        if by_ldp
+            .and_then(|s| Some((s.remote_address, s.fec.as_ref()?.id.clone())))
+            .is_some_and(|name| !self.signalled.insert(name))
+        {
+            return Err((
+                "pw_id",
+                "pw_id or fec129 names another pseudowire to the same peer; give each its own"
+                    .into(),
             ));
         }
         let second = session

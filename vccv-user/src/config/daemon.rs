@@ -1,6 +1,7 @@
 //! The `[daemon]` table.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use vccv_common::shared::MAX_ENGINES;
 use super::MAX_SESSIONS;
 use super::error::Problem;
 use super::fields::Fields;
-use super::values::{boolean, choice, duration_within, integer, label, list, path};
+use super::values::{boolean, choice, duration_within, integer, label, list, path, socket_address};
 use crate::wire::mpls::Label;
 
 pub const DEFAULT_SOCKET: &str = "/run/vccv/vccvd.sock";
@@ -39,6 +40,10 @@ pub struct Daemon {
     pub zero_copy: bool,
     pub max_sessions: Option<usize>,
     pub restart_grace: Duration,
+    pub metrics: Option<SocketAddr>,
+    pub session_metrics: bool,
+    pub hook_timeout: Duration,
+    pub max_hooks: usize,
     /// A pinned XDP program that gets the frames which are not ours.
     pub next_program: Option<PathBuf>,
 }
@@ -59,6 +64,10 @@ impl Default for Daemon {
             max_sessions: None,
             restart_grace: Duration::from_secs(3),
             next_program: None,
+            metrics: None,
+            session_metrics: false,
+            hook_timeout: Duration::from_secs(5),
+            max_hooks: 8,
         }
     }
 }
@@ -77,6 +86,10 @@ const KEYS: &[&str] = &[
     "max_sessions",
     "restart_grace",
     "next_program",
+    "metrics",
+    "session_metrics",
+    "hook_timeout",
+    "max_hooks",
 ];
 
 impl Daemon {
@@ -96,7 +109,8 @@ impl Daemon {
             busy_poll,
             zero_copy,
             max_sessions,
-            next_program
+            next_program,
+            metrics
         )
     }
 
@@ -124,6 +138,12 @@ impl Daemon {
                 .get("restart_grace", duration_within("0s", "1h"))?
                 .unwrap_or(default.restart_grace),
             next_program: fields.get("next_program", path)?,
+            metrics: fields.get("metrics", socket_address)?,
+            session_metrics: fields.get("session_metrics", boolean)?.unwrap_or_default(),
+            hook_timeout: fields
+                .get("hook_timeout", duration_within("10ms", "1h"))?
+                .unwrap_or(default.hook_timeout),
+            max_hooks: fields.get("max_hooks", integer(1..=256))?.unwrap_or(default.max_hooks),
         };
         if daemon.cpus.iter().collect::<BTreeSet<_>>().len() < daemon.cpus.len() {
             return Err(fields.problem("cpus", "cpus names a CPU twice; list each once"));

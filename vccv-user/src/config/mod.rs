@@ -1,6 +1,7 @@
 //! The configuration file, read into validated types. `docs/configuration.md`
 //! is the reference.
 
+mod actions;
 mod auth;
 mod conflicts;
 mod daemon;
@@ -8,6 +9,7 @@ mod error;
 mod fec;
 mod fields;
 mod l2tp;
+mod ldp;
 mod mep;
 mod pieces;
 mod profile;
@@ -21,8 +23,10 @@ mod values;
 use std::collections::HashMap;
 use std::path::Path;
 
+pub use actions::Actions;
 pub use daemon::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, Daemon, MAX_TUNNEL_LABELS, XdpMode};
 pub use error::Error;
+pub use ldp::Ldp;
 pub use reader::{Context, Reader};
 pub use service::{Negotiation, Service, Signalled};
 pub use session::{Kind, NextHop, Session};

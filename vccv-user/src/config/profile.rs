@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::actions::{self, Actions};
 use super::auth;
 use super::error::Problem;
 use super::fields::{Fields, suggest};
@@ -17,20 +18,28 @@ pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplie
 pub struct Profile {
     pub timers: Timers,
     pub keys: Option<Arc<Keys>>,
+    pub actions: Actions,
 }
 
 pub type Profiles = HashMap<String, Profile>;
 
-const DEFAULT: Profile =
-    Profile { timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 }, keys: None };
+impl Default for Profile {
+    fn default() -> Self {
+        Self {
+            timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 },
+            keys: None,
+            actions: Actions::default(),
+        }
+    }
+}
 
 pub(super) fn read_all(root: &Fields<'_>, dir: &Path) -> Result<Profiles, Problem> {
     let mut profiles = Profiles::new();
     let Some(all) = root.table("profile")? else { return Ok(profiles) };
     for name in all.keys() {
         if let Some(fields) = all.table(name)? {
-            fields.allow(&[KEYS])?;
-            profiles.insert(name.to_owned(), DEFAULT.overlaid(&fields, dir)?);
+            fields.allow(&[KEYS, actions::KEYS])?;
+            profiles.insert(name.to_owned(), Profile::default().overlaid(&fields, dir)?);
         }
     }
     Ok(profiles)
@@ -41,7 +50,9 @@ pub(super) fn for_session(
     profiles: &Profiles,
     dir: &Path,
 ) -> Result<Profile, Problem> {
-    let Some(name) = fields.get("profile", string)? else { return DEFAULT.overlaid(fields, dir) };
+    let Some(name) = fields.get("profile", string)? else {
+        return Profile::default().overlaid(fields, dir);
+    };
     let unknown = || {
         let remedy = suggest(&name, profiles.keys().map(String::as_str));
         fields.problem(
@@ -65,6 +76,6 @@ impl Profile {
         let keys = fields
             .table("auth")?
             .map_or_else(|| Ok(self.keys.clone()), |table| auth::read(&table, dir))?;
-        Ok(Self { timers, keys })
+        Ok(Self { timers, keys, actions: self.actions.overlaid(fields)? })
     }
 }

@@ -9,7 +9,7 @@ use super::error::Problem;
 use super::fields::Fields;
 use super::session::addresses;
 use super::values::*;
-use super::{Negotiation, Service, Session, Signalled, fec, l2tp, mep};
+use super::{Ldp, Negotiation, Service, Session, Signalled, fec, l2tp, mep};
 use crate::proto::bfd::Role;
 use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
 use crate::proto::ping::PingType;
@@ -19,6 +19,9 @@ use crate::proto::vccv::{CcType, CvType};
 use crate::wire::capability::Capabilities;
 use crate::wire::ip::Addresses;
 
+/// RFC 7189's CV type for coordinated mode without status.
+const TP_COORDINATED: u8 = 0x04;
+
 pub const LABEL_KEYS: &[&str] =
     &["local_label", "remote_label", "tunnel_labels", "flow_label", "control_word"];
 pub const KEYS: &[&str] = &[
@@ -26,6 +29,8 @@ pub const KEYS: &[&str] = &[
     "l2tpv3",
     "cc",
     "cv",
+    "signalling",
+    "mtu",
     "advertised",
     "received",
     "local_address",
@@ -42,14 +47,40 @@ pub const KEYS: &[&str] = &[
 ];
 
 /// Fills in the session's encapsulation, plan and service.
-pub(super) fn read(fields: &Fields<'_>, session: &mut Session) -> Result<(), Problem> {
-    let (local_address, remote_address) =
+pub(super) fn read(
+    fields: &Fields<'_>,
+    session: &mut Session,
+    ldp: Option<&Ldp>,
+) -> Result<(), Problem> {
+    let (mut local_address, remote_address) =
         (fields.get("local_address", address)?, fields.get("remote_address", address)?);
-    let both = if local_address.is_some() && remote_address.is_some() {
+    let mut both = if local_address.is_some() && remote_address.is_some() {
         Some(addresses(fields)?)
     } else {
         None
     };
+    if is_signalled(fields)? {
+        let off = || {
+            fields.problem(
+                "signalling",
+                "signalling = \"ldp\" needs LDP; add an [ldp] table with lsr_id = \"192.0.2.1\"",
+            )
+        };
+        // A FEC names the ends of the LDP session (RFC 8029 §3.2.9).
+        let ours = ldp.ok_or_else(off)?.settings.transport;
+        both = Some(Addresses::V4(
+            ours,
+            fields.require("remote_address", "\"192.0.2.2\"", super::ldp::ipv4)?,
+        ));
+        local_address = local_address.or(Some(ours.into()));
+        fields.refuse(&["remote_label", "received"], "is learned from the peer; remove it")?;
+        fields.refuse(&["l2tpv3", "l2vpn", "static_status"], "does not go with LDP; remove it")?;
+        if !fields.has("fec129") {
+            fields.require::<u32>("pw_id", "100", integer(1..=u32::MAX))?;
+        }
+    } else {
+        fields.refuse(&["mtu"], "is for signalling = \"ldp\"; add that, or remove this")?;
+    }
     let mut channel = ControlChannel { local_address, ..ControlChannel::bare(transport(fields)?) };
     let mut service = Service {
         remote_address,
@@ -96,8 +127,9 @@ pub(super) fn read(fields: &Fields<'_>, session: &mut Session) -> Result<(), Pro
 
 fn transport(fields: &Fields<'_>) -> Result<Transport, Problem> {
     let Some(table) = fields.table("l2tpv3")? else {
-        // An outside signalling daemon may supply the remote label.
-        let is_learned = fields.has("advertised") && !fields.has("received");
+        // Signalling, ours or an outside daemon's, supplies the remote label.
+        let is_learned =
+            (fields.has("advertised") && !fields.has("received")) || is_signalled(fields)?;
         return labels(fields, true, !is_learned).map(Transport::Mpls);
     };
     fields.refuse(LABEL_KEYS, "is for MPLS; remove it, or remove l2tpv3")?;
@@ -139,19 +171,29 @@ pub(super) fn check_depth(fields: &Fields<'_>, channel: &ControlChannel) -> Resu
     Ok(())
 }
 
-fn fixed_types(fields: &Fields<'_>, channel: &mut ControlChannel) -> Result<(), Problem> {
-    let control_word = channel.labels().is_none_or(|labels| labels.control_word);
+fn is_signalled(fields: &Fields<'_>) -> Result<bool, Problem> {
+    Ok(fields.get("signalling", choice(&[("static", false), ("ldp", true)]))?.unwrap_or(false))
+}
+
+/// `cc` and `cv`, where they are given. The inner `None` is `cv = "none"`.
+fn named_types(fields: &Fields<'_>) -> Result<(Option<CcType>, Option<Option<CvType>>), Problem> {
     let cc_types = CcType::ALL.map(|cc| (cc.name(), (cc as u8).trailing_zeros() as u8 + 1, cc));
     let mut cv_types: Vec<(&str, u8, Option<CvType>)> =
         CvType::ALL.map(|cv| (cv.name(), cv as u8, Some(cv))).into();
     cv_types.push(("none", 0, None));
+    Ok((fields.get("cc", coded(&cc_types))?, fields.get("cv", coded(&cv_types))?))
+}
+
+fn fixed_types(fields: &Fields<'_>, channel: &mut ControlChannel) -> Result<(), Problem> {
+    let control_word = channel.labels().is_none_or(|labels| labels.control_word);
+    let (cc, cv) = named_types(fields)?;
     let default = if control_word {
         (CcType::Ach, CvType::BfdAch)
     } else {
         (CcType::RouterAlert, CvType::BfdUdp)
     };
-    let cc = fields.get("cc", coded(&cc_types))?.unwrap_or(default.0);
-    let cv = fields.get("cv", coded(&cv_types))?.unwrap_or(Some(default.1));
+    let cc = cc.unwrap_or(default.0);
+    let cv = cv.unwrap_or(Some(default.1));
     let refuse_cc =
         |message: &str| Err(fields.problem("cc", format!("cc = {:?} {message}", cc.name())));
     match channel.carrier() {
@@ -227,17 +269,41 @@ fn status_refresh(fields: &Fields<'_>, channel: &ControlChannel) -> Result<Optio
 }
 
 fn negotiation(fields: &Fields<'_>, carrier: Carrier) -> Result<Option<Negotiation>, Problem> {
-    let Some(advertised) = capabilities(fields, "advertised", carrier)? else { return Ok(None) };
-    fields.refuse(
-        &["cc", "cv", "ping"],
-        "is chosen from the capabilities; remove it, or remove advertised",
-    )?;
+    let ldp_mtu = is_signalled(fields)?
+        .then(|| fields.get("mtu", integer(1..=65_535)))
+        .transpose()?
+        .map(|mtu| mtu.unwrap_or(1500));
+    let advertised = match capabilities(fields, "advertised", carrier)? {
+        Some(given) => fields
+            .refuse(
+                &["cc", "cv", "ping"],
+                "is chosen from the capabilities; remove it, or remove advertised",
+            )
+            .map(|()| given)?,
+        None if ldp_mtu.is_some() => {
+            // LDP carries status, so the types that carry it too are left out (RFC 5885 §3.3).
+            let (cc, cv) = named_types(fields)?;
+            let cv = cv.map_or(CV_BFD_UDP | CV_BFD_ACH, |cv| cv.map_or(0, |cv| cv as u8))
+                | ping_bits(fields)?;
+            Capabilities {
+                cc: cc.map_or(0x0f, |cc| cc as u8),
+                cv,
+                extended_cv: if fields.has("local_id") { TP_COORDINATED } else { 0 },
+            }
+        }
+        None => return Ok(None),
+    };
     let ids = if fields.has("local_id") || fields.has("remote_id") {
         Some(mep::identifiers(fields, PATH_TP_PSEUDOWIRE, true, true)?)
     } else {
         None
     };
-    Ok(Some(Negotiation { advertised, received: capabilities(fields, "received", carrier)?, ids }))
+    Ok(Some(Negotiation {
+        advertised,
+        received: capabilities(fields, "received", carrier)?,
+        ids,
+        ldp_mtu,
+    }))
 }
 
 /// A table of masks, or the bytes of the LDP parameter or the L2TPv3 AVP in hex.

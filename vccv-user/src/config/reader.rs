@@ -10,7 +10,7 @@ use super::conflicts::Conflicts;
 use super::error::{Places, Problem};
 use super::fields::Fields;
 use super::profile::{self, Profiles};
-use super::{Config, Daemon, Error, Kind, MAX_SESSIONS, Session, pieces, values};
+use super::{Config, Daemon, Error, Kind, Ldp, MAX_SESSIONS, Session, ldp, pieces, values};
 
 const MAX_PROBLEMS: usize = 20;
 
@@ -18,6 +18,7 @@ const MAX_PROBLEMS: usize = 20;
 #[derive(Clone, Debug, Default)]
 pub struct Context {
     pub daemon: Daemon,
+    pub ldp: Option<Ldp>,
     pub(super) profiles: Profiles,
 }
 
@@ -28,6 +29,9 @@ impl Context {
         let keys = [
             ("local_tunnel_labels", old.local_tunnel_labels != new.local_tunnel_labels),
             ("restart_grace", old.restart_grace != new.restart_grace),
+            ("session_metrics", old.session_metrics != new.session_metrics),
+            ("hook_timeout", old.hook_timeout != new.hook_timeout),
+            ("max_hooks", old.max_hooks != new.max_hooks),
         ];
         keys.into_iter().filter(|&(_, differs)| differs).map(|(key, _)| key.into()).collect()
     }
@@ -122,8 +126,8 @@ impl Reader {
         let root = Fields::root(&table, 0);
         // Checked first: a newer file's unknown keys would only distract.
         root.get("version", values::version)?;
-        root.allow(&[&["version", "daemon", "profile"], &Kind::ALL.map(Kind::table)])?;
-        if !is_main && let Some(key) = ["daemon"].into_iter().find(|key| root.has(key)) {
+        root.allow(&[&["version", "daemon", "ldp", "profile"], &Kind::ALL.map(Kind::table)])?;
+        if !is_main && let Some(key) = ["daemon", "ldp"].into_iter().find(|key| root.has(key)) {
             return Err(root.problem(
                 key,
                 format!("[{key}] cannot be added; put it in the daemon's own file"),
@@ -131,6 +135,9 @@ impl Reader {
         }
         if let Some(fields) = root.table("daemon")? {
             pass.context.daemon = Daemon::read(&fields)?;
+        }
+        if let Some(fields) = root.table("ldp")? {
+            pass.context.ldp = ldp::read(&fields, pass.dir)?;
         }
         pass.context.profiles.extend(profile::read_all(&root, pass.dir)?);
         self.read_sessions(&root, pass)?;

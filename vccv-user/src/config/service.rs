@@ -39,6 +39,8 @@ pub struct Negotiation {
     pub received: Option<Capabilities>,
     /// For the MPLS-TP CV types.
     pub ids: Option<Identifiers>,
+    /// Present if our own LDP signals the pseudowire.
+    pub ldp_mtu: Option<u16>,
 }
 
 /// The outcome of signalling.

@@ -9,7 +9,7 @@ use vccv_common::codes::MAX_VLANS;
 use super::error::Problem;
 use super::fields::Fields;
 use super::values::{address, boolean, choice, integer, interface, list, mac, name};
-use super::{Context, Service, fec, mep, profile, pseudowire};
+use super::{Actions, Context, Service, actions, fec, mep, profile, pseudowire};
 use crate::proto::bfd::{Profile, Role};
 use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
 use crate::proto::monitor::Plan;
@@ -56,10 +56,19 @@ pub struct Session {
     pub encapsulation: Encapsulation,
     pub discriminator: Option<u32>,
     pub service: Option<Box<Service>>,
+    pub actions: Option<Box<Actions>>,
 }
 
-const KEYS: &[&str] =
-    &["name", "profile", "interface", "next_hop", "next_hop_mac", "vlans", "outer_vlan_protocol"];
+const KEYS: &[&str] = &[
+    "name",
+    "profile",
+    "interface",
+    "next_hop",
+    "next_hop_mac",
+    "vlans",
+    "outer_vlan_protocol",
+    "forwarding_key",
+];
 const IP_PEER_KEYS: &[&str] = &["local_address", "remote_address"];
 
 impl Session {
@@ -74,7 +83,7 @@ impl Session {
             Kind::IpPeer => [IP_PEER_KEYS, &[], &[]],
             Kind::Mep => [mep::KEYS, pseudowire::LABEL_KEYS, &[]],
         };
-        fields.allow(&[KEYS, profile::KEYS, a, b, c])?;
+        fields.allow(&[KEYS, profile::KEYS, actions::KEYS, a, b, c])?;
         let profile = profile::for_session(fields, &context.profiles, dir)?;
         let blocks = fields.get("block_on_misconnectivity", boolean)?.unwrap_or(true);
         let mut session = Self {
@@ -97,14 +106,27 @@ impl Session {
             ))),
             discriminator: None,
             service: None,
+            actions: (profile.actions != Actions::default()).then(|| Box::new(profile.actions)),
         };
         session.also_receive_on.retain(|other| *other != session.interface);
         session.also_receive_on.sort();
         session.also_receive_on.dedup();
         match kind {
-            Kind::Pseudowire => pseudowire::read(fields, &mut session)?,
+            Kind::Pseudowire => pseudowire::read(fields, &mut session, context.ldp.as_ref())?,
             Kind::IpPeer => session.encapsulation = Encapsulation::Ip(addresses(fields)?),
             Kind::Mep => mep::read(fields, &mut session)?,
+        }
+        let has_circuit =
+            session.service.as_ref().is_some_and(|service| service.attachment_circuit.is_some());
+        if session.actions.as_ref().is_some_and(|actions| actions.drop_carrier) && !has_circuit {
+            return Err(fields.problem("drop_carrier", "drop_carrier needs a pseudowire's attachment_circuit; add that, or set drop_carrier = false"));
+        }
+        if let Some(circuit) =
+            session.service.as_ref().and_then(|service| service.attachment_circuit.as_deref())
+            && session.actions.as_ref().is_some_and(|actions| actions.drop_carrier)
+            && session.interfaces().any(|name| name == circuit)
+        {
+            return Err(fields.problem("attachment_circuit", "attachment_circuit is the session's own interface, which drop_carrier would cut; name the customer's side"));
         }
         match next_hop(fields)? {
             Some(next_hop) => session.next_hop = next_hop,

@@ -158,6 +158,13 @@ pub fn address(value: &DeValue<'_>) -> Result<IpAddr, String> {
         })
 }
 
+pub fn socket_address(value: &DeValue<'_>) -> Result<std::net::SocketAddr, String> {
+    let text = string(value)?;
+    text.trim().parse().map_err(|_| {
+        format!("{text:?} is not an address and a port; write it like \"127.0.0.1:9885\"")
+    })
+}
+
 pub fn mac(value: &DeValue<'_>) -> Result<Mac, String> {
     let text = string(value)?;
     text.parse()

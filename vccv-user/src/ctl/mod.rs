@@ -1,11 +1,14 @@
 //! `vccvctl`.
 
+mod capture;
 mod client;
+pub mod decode;
 mod offline;
 mod ping;
 mod show;
 mod stats;
 mod table;
+mod top;
 mod watch;
 
 use std::io::{self, BufWriter, Write};
@@ -47,7 +50,29 @@ enum Command {
     /// Take a session out of AdminDown
     Enable { name: String },
     /// Print events as they happen
-    Watch,
+    Watch {
+        /// Start with every session's present state
+        #[arg(long)]
+        snapshot: bool,
+    },
+    /// Show a live full-screen view
+    Top,
+    /// Zero the counters of one session, or of all
+    Clear { name: Option<String> },
+    /// List the LDP neighbours
+    Ldp,
+    /// Write sessions' frames, both ways, as pcapng
+    Capture(capture::Options),
+    /// Explain the OAM frames in a pcap or pcapng file
+    Decode { file: PathBuf },
+    /// Check the kernel, privileges and interfaces
+    Doctor {
+        /// Check the interfaces and the pin folder that this configuration names
+        file: Option<PathBuf>,
+        /// Check this interface [default: all]
+        #[arg(long, value_name = "NAME")]
+        interface: Vec<String>,
+    },
     /// Apply the configuration file again, and print what changed
     Reload,
     /// Replace the running daemon with the installed binary; no session notices
@@ -76,9 +101,11 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         // The reader, such as `head`, has all it wants.
         Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) =>
+            if error.chain().any(|cause| {
+                cause
+                    .downcast_ref()
+                    .is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe)
+            }) =>
         {
             ExitCode::SUCCESS
         }
@@ -97,7 +124,15 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
         Command::Stats => Request::Stats,
         Command::Disable { name } => Request::Disable { name },
         Command::Enable { name } => Request::Enable { name },
-        Command::Watch => Request::Watch,
+        Command::Watch { snapshot } => Request::Watch { snapshot },
+        Command::Top => return top::run(&socket),
+        Command::Capture(options) => return capture::run(out, &socket, options),
+        Command::Decode { file } => return decode::run(out, &file, json),
+        Command::Doctor { file, interface } => {
+            return offline::doctor(out, file, interface, &socket, json);
+        }
+        Command::Clear { name } => Request::Clear { name },
+        Command::Ldp => Request::Ldp,
         Command::Reload => Request::Reload,
         Command::Restart => Request::Restart,
         Command::Add { file } => {
@@ -110,7 +145,7 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
     };
     let mut reply = Reply::request(&socket, &request)?;
     match request {
-        Request::Watch => watch::run(out, reply, json)?,
+        Request::Watch { .. } => watch::run(out, reply, json)?,
         Request::Ping(options) => ping::run(out, &options, reply, json)?,
         _ if json => reply.copy_to(out)?,
         Request::Stats => stats::write(out, &reply.parse()?)?,
@@ -120,6 +155,10 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
         },
         Request::Reload | Request::Add { .. } | Request::Remove { .. } => {
             show::changes(out, &reply.parse()?)?
+        }
+        Request::Ldp => stats::ldp(out, &reply.parse()?)?,
+        Request::Clear { .. } => {
+            writeln!(out, "Sessions cleared: {}", reply.parse::<serde_json::Value>()?["cleared"])?
         }
         Request::Restart => {
             writeln!(out, "vccvd now runs as process {}", reply.parse::<Restarted>()?.pid)?

@@ -1,15 +1,18 @@
-//! The commands that need no daemon: `check` and `cleanup`.
+//! The commands that need no daemon: `check`, `doctor` and `cleanup`.
 
 use std::io::Write;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
 
+use super::{Reply, table};
+use crate::api::Request;
 use crate::config::Config;
 use crate::dataplane::Pins;
+use crate::doctor::{Grade, examine};
 
 /// Removes what a dead daemon left: its attachments, its pins and its socket.
 pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -> Result<()> {
@@ -62,5 +65,40 @@ pub fn check(out: &mut dyn Write, file: &Path, json: bool) -> Result<()> {
             file.display()
         )?;
     }
+    Ok(())
+}
+
+pub fn doctor(
+    out: &mut dyn Write,
+    file: Option<PathBuf>,
+    mut interfaces: Vec<String>,
+    socket: &Path,
+    json: bool,
+) -> Result<()> {
+    let config = file.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    interfaces.extend(config.mentions.into_keys());
+    interfaces.sort();
+    let sockets = [socket, &config.context.daemon.socket];
+    let running = sockets
+        .iter()
+        .find_map(|socket| Reply::request(socket, &Request::Stats).ok()?.parse().ok());
+    let findings = examine(&config.context.daemon.pin_dir, &interfaces, running.as_ref())?;
+    if json {
+        writeln!(out, "{}", json!({ "findings": findings }))?;
+    } else {
+        let row = |f: &crate::doctor::Finding| {
+            let remedy = f.remedy.as_ref().map_or(String::new(), |remedy| format!("; {remedy}"));
+            [
+                ["ok", "WARNING", "FAILED"][f.grade as usize].into(),
+                f.check.clone(),
+                format!("{}{remedy}", f.found),
+            ]
+        };
+        table::write(out, &findings.iter().map(row).collect::<Vec<[String; 3]>>())?;
+    }
+    anyhow::ensure!(
+        findings.iter().all(|finding| finding.grade != Grade::Failed),
+        "vccvd cannot run here as things are"
+    );
     Ok(())
 }

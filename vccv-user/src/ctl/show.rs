@@ -8,36 +8,39 @@ use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
 use crate::wire::capability::Capabilities;
 
+pub const HEADING: [&str; 11] = [
+    "NAME",
+    "KIND",
+    "INTERFACE",
+    "STATE",
+    "FOR",
+    "REMOTE",
+    "TX",
+    "DETECT",
+    "DOWNS",
+    "DEFECTS",
+    "WHY",
+];
+
+pub fn row(s: &Session) -> [String; 11] {
+    [
+        s.name.clone(),
+        s.kind.name().into(),
+        s.interface.clone(),
+        s.state.to_string(),
+        age(s.state_for_ms / 1000),
+        s.remote_state.to_string(),
+        Micros(s.tx_interval_us.into()).to_string(),
+        detection_time(s),
+        s.down_count.to_string(),
+        list(&s.defects),
+        s.reason.clone().unwrap_or_default(),
+    ]
+}
+
 pub fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
-    let heading = [
-        "NAME",
-        "KIND",
-        "INTERFACE",
-        "STATE",
-        "FOR",
-        "REMOTE",
-        "TX",
-        "DETECT",
-        "DOWNS",
-        "DEFECTS",
-        "WHY",
-    ];
-    let mut rows = vec![heading.map(String::from)];
-    rows.extend(sessions.iter().map(|s| {
-        [
-            s.name.clone(),
-            s.kind.name().into(),
-            s.interface.clone(),
-            s.state.to_string(),
-            age(s.state_for_ms / 1000),
-            s.remote_state.to_string(),
-            Micros(s.tx_interval_us.into()).to_string(),
-            detection_time(s),
-            s.down_count.to_string(),
-            list(&s.defects),
-            s.reason.clone().unwrap_or_default(),
-        ]
-    }));
+    let rows: Vec<[String; 11]> =
+        [HEADING.map(String::from)].into_iter().chain(sessions.iter().map(row)).collect();
     table::write(out, &rows)?;
     let count =
         |state: State| format!("{} {state}", sessions.iter().filter(|s| s.state == state).count());
@@ -131,6 +134,13 @@ pub fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> 
     row("Offloaded", Some(yes_or_no(s.offloaded)));
     row("Stand-in", Some(yes_or_no(s.stand_in)));
     row("Owner", Some(detail.owner.clone()));
+    row("Actions see", detail.usable.map(|usable| if usable { "up" } else { "down" }.into()));
+    for (index, change) in detail.history.iter().enumerate() {
+        row(
+            if index == 0 { "History" } else { "" },
+            Some(format!("{}  {}", change.time, super::watch::transition(change))),
+        );
+    }
     writeln!(out, "{} ({} on {})", s.name, s.kind.name(), s.interface)?;
     table::write(out, &rows)
 }

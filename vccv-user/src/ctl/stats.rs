@@ -1,9 +1,9 @@
-//! `vccvctl stats`, for people.
+//! `vccvctl stats` and `vccvctl ldp`, for people.
 
 use std::io::{self, Write};
 
 use super::table::{self, age};
-use crate::api::Stats;
+use crate::api::{Ldp, Stats};
 use crate::proto::time::Micros;
 
 pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
@@ -71,5 +71,26 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         ]
     }));
     writeln!(out)?;
+    table::write(out, &rows)
+}
+
+pub fn ldp(out: &mut dyn Write, ldp: &Ldp) -> io::Result<()> {
+    writeln!(out, "LSR ID {}", ldp.lsr_id)?;
+    ldp.fault.iter().try_for_each(|fault| writeln!(out, "{fault}"))?;
+    let mut rows = vec![
+        ["NEIGHBOR", "LDP ID", "STATE", "FOR", "ROLE", "MD5", "SIGNALLED", "WHY"].map(String::from),
+    ];
+    rows.extend(ldp.neighbors.iter().map(|n| {
+        [
+            n.address.to_string(),
+            n.ldp_id.clone().unwrap_or("-".into()),
+            format!("{:?}", n.state).to_lowercase(),
+            age(n.state_for_s),
+            n.role.clone().unwrap_or("-".into()),
+            if n.md5 { "yes" } else { "no" }.into(),
+            format!("{} of {}", n.signalled, n.pseudowires),
+            n.reason.clone().unwrap_or_default(),
+        ]
+    }));
     table::write(out, &rows)
 }

@@ -26,6 +26,13 @@ pub fn describe(event: &Event) -> String {
     match event {
         Event::Subscribed { .. } => String::new(),
         Event::State(change) => format!("{}  {}  {}", change.time, change.name, transition(change)),
+        Event::Snapshot(s) => format!(
+            "{} is {}{}",
+            s.name,
+            s.state,
+            s.reason.as_ref().map_or(String::new(), |why| format!(": {why}"))
+        ),
+        Event::Signalling(event) => format!("{}  {}  {}", event.time, event.name, event.reason),
         Event::Notice(notice) => format!("{}  {}", notice.time, notice.reason),
         Event::Missed { count } => {
             format!("missed {count} events; `vccvctl show` has the present state")

@@ -60,7 +60,11 @@ pub async fn reload(core: &Core) -> Result<Changes> {
     let (path, additions) = (core.config_path.clone(), core.additions.borrow().clone());
     let config = tokio::task::spawn_blocking(move || assemble(&path, &additions)).await??;
     let Config { context, sessions, mentions } = config;
-    if let Some(key) = core.settings.needs_restart_for(&context.daemon) {
+    if let Some(key) =
+        core.settings
+            .needs_restart_for(&context.daemon)
+            .or((core.context.borrow().ldp != context.ldp).then_some("[ldp]"))
+    {
         bail!(
             "{}: {key} cannot change in a reload; `vccvctl restart` applies it, with no flap",
             core.config_path.display()
@@ -230,7 +234,6 @@ pub async fn commit(core: &Core, wiring: &mut Wiring, pending: Pending) -> Resul
     let place = |&number: &u32| {
         let mut table = core.table.borrow_mut();
         let entry = table.get_mut(number).map(|record| {
-            record.activity = None;
             record.inputs = service::inputs(core, record);
             record.entry(number, first + fastrand::u64(..=spread))
         });
@@ -239,6 +242,9 @@ pub async fn commit(core: &Core, wiring: &mut Wiring, pending: Pending) -> Resul
     core.engines.edit(pending.fresh.iter().map(place)).await?;
     wiring.update_sessions(core).await?;
     pending.fresh.iter().chain(&pending.adjusted).for_each(|&number| core.agenda.touch(number));
+    let captured = pending.fresh.iter().filter(|&&number| core.captures.is_wanted(number));
+    core.engines.edit(captured.map(|&number| Edit::Capture(number, true))).await?;
+    core.ldp.handle_new_sessions();
     core.save_soon();
-    Ok(())
+    super::actions::follow_table(core, &mut wiring.program)
 }

@@ -14,8 +14,9 @@ use tokio::sync::Semaphore;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::{sleep, timeout};
 
+use super::captures::Capture;
 use super::engines::SNAPSHOTS_PER_JOB;
-use super::{Core, changes, handover, pings, reports, views};
+use super::{Core, changes, handover, page, pings, reports, views};
 use crate::api::{Event, Failure, Filter, Request, Restarted};
 
 const MAX_CLIENTS: usize = 64;
@@ -83,7 +84,20 @@ impl Client {
                 }
                 Ok(())
             }
-            Request::Watch => self.watch(core).await,
+            Request::Watch { snapshot } => self.watch(core, snapshot).await,
+            Request::Page(request) => self.reply(&page::page(core, &request).await?).await,
+            Request::Clear { name } => {
+                self.reply(
+                    &serde_json::json!({ "cleared": reports::clear_counters(core, name).await? }),
+                )
+                .await
+            }
+            Request::Ldp => self.reply(&core.ldp.view(core)?).await,
+            Request::Capture { names } => {
+                let mut capture = Capture::start(core, names).await?;
+                let result = self.capture(&mut capture).await;
+                result.and(capture.stop(core).await)
+            }
         }
     }
 
@@ -147,24 +161,49 @@ impl Client {
     }
 
     async fn restart(&mut self, core: &Core) -> Result<()> {
-        let wiring = core.wiring.lock().await;
-        let pid = handover::restart(core, &wiring).await?;
+        let mut wiring = core.wiring.lock().await;
+        let pid = handover::restart(core, &mut wiring).await?;
         // Without a pause: the successor waits for our queues, and must get every later client.
         self.put_line(&Restarted { pid })?;
         self.stream.try_write(&self.out).ok();
         std::process::exit(0)
     }
 
-    async fn watch(&mut self, core: &Core) -> Result<()> {
+    async fn capture(&mut self, capture: &mut Capture) -> Result<()> {
+        self.reply(&serde_json::json!({ "capturing": true })).await?;
+        loop {
+            match timeout(Duration::from_secs(1), capture.next()).await {
+                Ok(frame) => self.reply(&frame).await?,
+                Err(_) => self.check_present()?,
+            }
+        }
+    }
+
+    /// An empty write fails once the reader is gone, which frees its seat.
+    fn check_present(&self) -> Result<()> {
+        match self.stream.try_write(&[]) {
+            Err(error) if error.kind() != std::io::ErrorKind::WouldBlock => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn watch(&mut self, core: &Core, snapshot: bool) -> Result<()> {
         let (sequence, mut events) = core.events.subscribe();
         self.reply(&Event::Subscribed { sequence }).await?;
+        // Taken after subscribing, so a change is in the snapshot, in an event, or in both.
+        let numbers = if snapshot { core.table.borrow().numbers() } else { Vec::new() };
+        for chunk in numbers.chunks(SNAPSHOTS_PER_JOB) {
+            for session in views::sessions(core, chunk, &Filter::default()).await? {
+                self.put_line(&Event::Snapshot(Box::new(session)))?;
+            }
+            self.flush().await?;
+        }
         loop {
             match timeout(Duration::from_secs(1), events.recv()).await {
                 Ok(Ok(event)) => self.put_line(&*event)?,
                 Ok(Err(RecvError::Lagged(count))) => self.put_line(&Event::Missed { count })?,
                 Ok(Err(RecvError::Closed)) => return Ok(()),
-                // An empty write fails once the reader is gone, which frees its seat.
-                Err(_) => drop(self.stream.try_write(&[])?),
+                Err(_) => self.check_present()?,
             }
             if events.is_empty() || self.out.len() > 1 << 16 {
                 self.flush().await?;

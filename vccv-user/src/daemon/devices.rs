@@ -26,6 +26,8 @@ pub struct Device {
     pub bound: Option<(Channels, u32)>,
     /// The attachment came from another daemon, which may still hold the queues.
     is_inherited: bool,
+    /// No session uses it. The program stays, because detaching can reset a link.
+    pub is_idle: bool,
     /// What the operator should know.
     pub note: Option<String>,
 }
@@ -40,6 +42,7 @@ impl Devices {
             attachment,
             bound: None,
             is_inherited: true,
+            is_idle: false,
             note: None,
         };
         Self(links.into_iter().map(|(ifindex, attachment)| (ifindex, device(attachment))).collect())
@@ -65,7 +68,7 @@ impl Devices {
             dataplane::channels(&d.name)
                 .is_some_and(|now| d.bound.is_none_or(|(was, _)| was != now))
         };
-        self.0.values().any(has_changed)
+        self.0.values().filter(|device| !device.is_idle).any(has_changed)
     }
 
     /// Starts on a device, or follows a change in it. `sessions` sizes the rings.
@@ -92,12 +95,14 @@ impl Devices {
                 attachment,
                 bound: None,
                 is_inherited: false,
+                is_idle: false,
                 note: None,
             });
         }
         let free = self.free_sockets(ifindex, channels.rx)?;
         let Some(device) = self.0.get_mut(&ifindex) else { return Ok(()) };
         device.name.clone_from(&link.name);
+        device.is_idle = false;
         device.review(core.settings.xdp_mode);
         if device.bound.is_some_and(|(bound, _)| bound == channels) {
             return Ok(());
@@ -117,7 +122,15 @@ impl Devices {
         if device.is_inherited && !core.is_running() {
             return Ok(());
         }
-        bind(ifindex, channels, free, sessions, program, core).await?;
+        let zero_copy = core.settings.zero_copy;
+        match bind(ifindex, channels, free, sessions, zero_copy, program, core).await {
+            // The old daemon has gone, so it is too late to refuse the restart.
+            Err(error) if zero_copy && device.is_inherited => {
+                warn!("{}: {error:#}; using copy mode", link.name);
+                bind(ifindex, channels, free, sessions, false, program, core).await?
+            }
+            result => result?,
+        }
         device.bound = Some((channels, free));
         info!(
             "{}: XDP in {} mode, receive queues: {}",
@@ -134,12 +147,18 @@ impl Devices {
         program: &mut Program,
         core: &Core,
     ) -> Result<()> {
-        let unused: Vec<(u32, Device)> =
-            self.0.extract_if(.., |ifindex, _| !keep.contains(ifindex)).collect();
-        for (ifindex, device) in unused {
+        for (&ifindex, device) in
+            self.0.iter_mut().filter(|(ifindex, device)| !keep.contains(ifindex) && !device.is_idle)
+        {
+            (device.is_idle, device.bound) = (true, None);
             program.set_queues(ifindex, None)?;
             core.engines.run_on_all(|_| Command::Device(ifindex, None)).await?;
-            device.leave(ifindex, program, core);
+        }
+        let is_gone = |ifindex: &u32, device: &mut Device| {
+            device.is_idle && !core.monitor.topology.borrow().links.contains_key(ifindex)
+        };
+        for (ifindex, device) in self.0.extract_if(.., is_gone) {
+            core.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &device.attachment));
         }
         Ok(())
     }
@@ -216,12 +235,13 @@ async fn bind(
     channels: Channels,
     first_socket: u32,
     sessions: usize,
+    zero_copy: bool,
     program: &mut Program,
     core: &Core,
 ) -> Result<()> {
     let (settings, threads) = (&core.settings, core.engines.threads.len());
     // Sessions may be added later, so even a few get a ring of some depth.
-    let least = if settings.zero_copy { 4096 } else { (4096 / channels.rx).max(1024) };
+    let least = if zero_copy { 4096 } else { (4096 / channels.rx).max(1024) };
     let rx_frames =
         (2 * sessions as u32).min(16_384 / channels.rx).min(8192).max(least).next_power_of_two();
     let mut devices: Vec<Option<Box<worker::Device>>> = Vec::new();
@@ -235,12 +255,8 @@ async fn bind(
             Box::new(worker::Device { ifindex, sockets: Vec::new(), fallback, is_stopgap: false });
         for queue in queues {
             let tx_frames = if device.sockets.is_empty() { 1024 } else { 32 };
-            let options = XskOptions {
-                rx_frames,
-                tx_frames,
-                zero_copy: settings.zero_copy,
-                busy_poll: settings.busy_poll,
-            };
+            let options =
+                XskOptions { rx_frames, tx_frames, zero_copy, busy_poll: settings.busy_poll };
             let socket = bind_queue(ifindex, queue, options).await?;
             program.set_socket(first_socket + queue, socket.fd())?;
             device.sockets.push(socket);

@@ -89,11 +89,14 @@ impl Engines {
                 for letter in std::iter::from_fn(|| thread.mail.next_letter()).take(256) {
                     if letter.why == Parcel::Message {
                         core.messages.handle(core, letter.at, letter.frame.as_bytes());
+                    } else {
+                        core.captures.handle(core, &letter);
                     }
                 }
                 if thread.mail.has_reports() {
                     self.bell.ring();
                 }
+                core.captures.lost.update(|lost| lost + thread.mail.take_lost_captures());
                 match thread.mail.take_lost_events() {
                     0 => {}
                     count => core.events.handle_lost(count),

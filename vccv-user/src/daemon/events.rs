@@ -8,7 +8,7 @@ use tokio::sync::broadcast;
 use tracing::{info, warn};
 
 use super::logging::Throttle;
-use super::{Core, explain};
+use super::{Core, explain, service};
 use crate::api;
 use crate::dataplane::now;
 use crate::engine::{Change, Event, UNSTRETCHED};
@@ -17,6 +17,9 @@ use crate::wire::bfd::State;
 
 /// How far a watcher may fall behind before it misses events.
 const BACKLOG: usize = 1 << 16;
+
+/// Changes kept for each session.
+const HISTORY: usize = 8;
 
 pub struct Events {
     sender: broadcast::Sender<Rc<api::Event>>,
@@ -85,11 +88,12 @@ impl Events {
     fn handle_change(&self, core: &Core, change: &Change) {
         let mut table = core.table.borrow_mut();
         let Some(record) = table.get_mut(change.session) else { return };
-        record.condition = change.new;
-        if record.service().is_some() {
-            core.agenda.touch(change.session);
-        }
         let sequence = self.next_sequence();
+        record.condition = change.new;
+        record.history.drain(..record.history.len().saturating_sub(HISTORY - 1));
+        record.history.reserve_exact(1);
+        record.history.push_back((sequence, *change));
+        service::handle_change(core, change.session, record);
         // Init is a step of the handshake, and no news.
         let logs = change.new.state != State::Init && self.change_lines.borrow_mut().admit();
         if !logs && self.sender.receiver_count() == 0 {
@@ -104,6 +108,30 @@ impl Events {
             warn!(session, %from, %to, "{reason}");
         }
         self.sender.send(Rc::new(api::Event::State(event))).ok();
+    }
+
+    pub fn signalling(&self, core: &Core, number: u32) {
+        let table = core.table.borrow();
+        let Some(record) = table.get(number) else { return };
+        let (labels, signalled) = (record.encapsulation().labels(), record.signalled().is_some());
+        let event = api::Signalling {
+            sequence: self.next_sequence(),
+            time: wall_clock(now()),
+            name: record.config.name.clone(),
+            signalled,
+            local_label: labels.and_then(|labels| labels.local).map(|label| label.value()),
+            remote_label: labels.and_then(|labels| labels.remote).map(|label| label.value()),
+            control_word: labels.filter(|_| signalled).map(|labels| labels.control_word),
+            reason: if signalled {
+                format!("signalled: {}", explain::encapsulation(record))
+            } else {
+                explain::unsignalled(record)
+            },
+        };
+        if self.change_lines.borrow_mut().admit() {
+            info!(session = event.name, "{}", event.reason);
+        }
+        self.sender.send(Rc::new(api::Event::Signalling(event))).ok();
     }
 
     /// Called once a second.

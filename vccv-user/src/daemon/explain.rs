@@ -86,7 +86,7 @@ pub fn not_up(record: &Record, snapshot: &Snapshot, fault: Option<&str>) -> Opti
         (State::AdminDown, ..) => "disabled".into(),
         (_, Some(fault), _) => format!("interface {}: {fault}", record.config.interface),
         _ if let Some(fault) = &record.fault => fault.clone(),
-        _ if record.inputs.unsignalled => "not signalled yet".into(),
+        _ if record.inputs.unsignalled => unsignalled(record),
         _ if let Some(refusal) = record.refusal() => format!("no VCCV is sent: {refusal}"),
         (_, _, NextHop::Address(hop)) if record.way_out.is_none() => {
             format!("next hop {hop} is unresolved")
@@ -106,6 +106,10 @@ pub fn not_up(record: &Record, snapshot: &Snapshot, fault: Option<&str>) -> Opti
             None => "nothing received".into(),
         },
     })
+}
+
+pub fn unsignalled(record: &Record) -> String {
+    record.trouble.map_or("not signalled yet".into(), |trouble| format!("not signalled: {trouble}"))
 }
 
 fn discard(name: &str) -> &'static str {

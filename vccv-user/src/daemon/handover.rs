@@ -74,6 +74,8 @@ impl Line {
         loop {
             match self.receive_with(RecvFlags::DONTWAIT) {
                 Err(rustix::io::Errno::AGAIN) => ready.readable().await?.clear_ready(),
+                // Reported once if it left messages unread; its last words are still there.
+                Err(rustix::io::Errno::CONNRESET) => {}
                 Ok((text, _)) if text == word => return Ok(()),
                 Ok((text, _)) if !text.is_empty() => bail!(text),
                 _ => bail!("it exited"),
@@ -98,7 +100,7 @@ impl Line {
 }
 
 /// Returns the successor's process ID. The caller must then exit, and tidy nothing.
-pub async fn restart(core: &Core, wiring: &Wiring) -> Result<u32> {
+pub async fn restart(core: &Core, wiring: &mut Wiring) -> Result<u32> {
     core.save()?;
     let (ours, theirs) =
         net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
@@ -109,6 +111,7 @@ pub async fn restart(core: &Core, wiring: &Wiring) -> Result<u32> {
         .arg("--config")
         .arg(&core.config_path)
         .arg("--takeover")
+        .args(core.log_json.then_some("--log-json"))
         .stdin(theirs)
         .spawn();
     let mut child: Child =
@@ -118,13 +121,21 @@ pub async fn restart(core: &Core, wiring: &Wiring) -> Result<u32> {
     let Err(error) = hand_over(core, wiring, &Line(ours), &mut is_frozen).await else {
         return Ok(child.id());
     };
+    // Before it dies, because its maps die with it; and after, because it may have acted last.
+    let take_back = |wiring: &mut Wiring| {
+        if is_frozen && let Err(error) = wiring.devices.switch_all(&wiring.program) {
+            error!("cannot take the XDP links back: {error:#}");
+        }
+    };
+    take_back(wiring);
     child.kill().ok();
     if is_frozen {
         core.engines.run_on_all(|_| Command::Run(None)).await?;
     }
     child.wait().ok();
-    if is_frozen && let Err(error) = wiring.devices.switch_all(&wiring.program) {
-        error!("cannot take the XDP links back: {error:#}");
+    take_back(wiring);
+    if is_frozen && let Err(error) = wiring.publish(core) {
+        error!("cannot pin the maps again: {error:#}");
     }
     Err(error.context(format!("{binary} could not take over, and the running daemon goes on")))
 }

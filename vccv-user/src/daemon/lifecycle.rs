@@ -1,10 +1,11 @@
 //! The tasks that run for the daemon's whole life, and its shutdown.
 
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
+use sd_notify::NotifyState;
+use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 use tracing::{error, info};
@@ -12,7 +13,7 @@ use tracing::{error, info};
 use super::engines::SNAPSHOTS_PER_JOB;
 use super::handover::Line;
 use super::worker::Command;
-use super::{Core, changes, control, service, startup, store};
+use super::{Arguments, Core, changes, control, metrics, service, startup, store};
 use crate::dataplane::readiness;
 use crate::engine::Edit;
 use crate::wire::bfd::State;
@@ -20,27 +21,37 @@ use crate::wire::bfd::State;
 /// Long enough for the first repeat of AdminDown, which follows within a second.
 const FAREWELL: Duration = Duration::from_millis(1200);
 
-pub async fn run(config_path: PathBuf, line: Option<&Line>) -> Result<()> {
+pub async fn run(arguments: &Arguments, line: Option<&Line>) -> Result<()> {
     let [mut terminate, mut interrupt, hangup] = [
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
         signal(SignalKind::hangup())?,
     ];
-    let (core, updates, start) = startup::prepare(config_path, line).await?;
+    let (core, updates, start) = startup::prepare(arguments, line).await?;
     let core = Rc::new(core);
     let mut xdp_log = core.wiring.lock().await.program.take_logger()?;
     let life = async {
-        start.run(&core, line).await.inspect_err(|_| {
+        let started = async {
+            let address = core.settings.metrics.filter(|_| line.is_none());
+            let scrapes = futures_util::future::OptionFuture::from(address.map(metrics::bind))
+                .await
+                .transpose()?;
+            start.run(&core, line).await.map(|()| scrapes)
+        };
+        let scrapes = started.await.inspect_err(|_| {
             if !core.is_running() {
                 startup::leave_no_trace(&core.settings, core.pins.as_ref(), line, core.is_first);
             }
         })?;
+        // The other tasks run on meanwhile, so none is cut off halfway through a change.
+        let stopped = async {
+            tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
+            stop(&core).await
+        };
         tokio::select! {
-            result = serve(&core, hangup) => result?,
-            // The lock is taken while the other tasks still run, so none is cut off halfway.
-            _ = async { tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () }; core.wiring.lock().await } => {}
+            result = serve(&core, hangup, scrapes) => result,
+            result = stopped => result,
         }
-        stop(&core).await
     };
     let relay_xdp_log = async {
         let records = readiness(&xdp_log)?;
@@ -58,16 +69,31 @@ pub async fn run(config_path: PathBuf, line: Option<&Line>) -> Result<()> {
     }
 }
 
-async fn serve(core: &Rc<Core>, hangup: Signal) -> Result<()> {
+async fn serve(core: &Rc<Core>, hangup: Signal, scrapes: Option<TcpListener>) -> Result<()> {
     tokio::try_join!(
+        metrics::serve(core, scrapes),
+        core.hooks.run(core),
+        core.ldp.run(core),
+        feed_watchdog(core),
         control::serve(core),
         service::run(core),
         core.messages.send_replies(core),
+        core.senders.follow(core),
         follow_links(core),
         reload_on(core, hangup),
         tick(core),
     )
     .map(drop)
+}
+
+/// Only for as long as every engine answers.
+async fn feed_watchdog(core: &Core) -> Result<()> {
+    while std::env::var_os("WATCHDOG_USEC").is_some() {
+        core.engines.stats().await?;
+        sd_notify::notify(&[NotifyState::Watchdog]).ok();
+        sleep(Duration::from_millis(500)).await;
+    }
+    Ok(())
 }
 
 async fn reload_on(core: &Core, mut hangup: Signal) -> Result<()> {
@@ -101,7 +127,7 @@ async fn tick(core: &Core) -> Result<()> {
         core.events.tick();
         core.monitor.solicit().await;
         let wiring = core.wiring.lock().await;
-        if wiring.needs_attention() {
+        if core.carriers.review(core) || wiring.needs_attention() {
             core.monitor.changed.notify_one();
         }
         if core.unsaved.get()
@@ -116,6 +142,8 @@ async fn tick(core: &Core) -> Result<()> {
 async fn stop(core: &Core) -> Result<()> {
     let mut wiring = core.wiring.lock().await;
     info!("stopping");
+    sd_notify::notify(&[NotifyState::Stopping]).ok();
+    core.running.set(false);
     let mut waiting = core.table.borrow().numbers();
     core.engines.edit(waiting.iter().map(|&number| Edit::Enable(number, false))).await?;
     let deadline = Instant::now() + FAREWELL;
@@ -128,7 +156,9 @@ async fn stop(core: &Core) -> Result<()> {
             waiting.extend(unaware.map(|snapshot| snapshot.session));
         }
     }
-    core.engines.run_on_all(|_| Command::Stop).await?;
+    core.ldp.say_goodbye().await;
+    core.carriers.release_all(core).await;
+    core.engines.run_on_all(|_| Command::Freeze).await?;
     wiring.withdraw(core);
     std::fs::remove_file(&core.settings.socket).ok();
     store::write(

@@ -2,16 +2,18 @@
 
 use tracing::{Level, warn};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 /// Lines go through a bounded queue and are dropped when it is full, so a log
 /// pipe that nobody reads stops nothing. Dropping the guard flushes the queue.
-pub fn start() -> WorkerGuard {
+pub fn start(json: bool) -> WorkerGuard {
     let (writer, guard) =
         NonBlockingBuilder::default().buffered_lines_limit(4096).finish(std::io::stderr());
     let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = if json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
     let ours = Targets::new().with_target("vccv", Level::INFO).with_default(Level::ERROR);
     tracing_subscriber::registry().with(lines).with(ours).try_init().ok();
     guard
@@ -32,6 +34,10 @@ impl Throttle {
     pub fn admit(&mut self) -> bool {
         self.offered += 1;
         self.offered <= self.limit
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.offered > 0
     }
 
     /// Called once a second.

@@ -105,19 +105,22 @@ pub fn keep_pinging(
 }
 
 pub fn handle_reply(core: &Core, number: u32, reply: Reply, at: Instant) {
-    if let Some(waiter) = core.waiting.0.borrow().get(&(number, reply.handle)) {
-        waiter.try_send((reply, at)).ok();
-    } else if let Some(activity) =
+    let waiting = core.waiting.0.borrow();
+    let waiter = waiting.get(&(number, reply.handle));
+    if let Some(activity) =
         core.table.borrow_mut().get_mut(number).and_then(|record| record.activity.as_mut())
     {
         let state = &mut activity.periodic;
-        if reply.handle == PERIODIC
-            && reply.is_good()
-            && state.sequence.wrapping_sub(reply.sequence) < state.unanswered.into()
-        {
+        let is_awaited = reply.handle == PERIODIC
+            && state.sequence.wrapping_sub(reply.sequence) < state.unanswered.into();
+        // An operator's pings may use up the peer's allowance, so their replies count too.
+        if reply.is_good() && (is_awaited || (waiter.is_some() && state.verdict == Some(true))) {
             (state.unanswered, state.verdict) = (0, Some(true));
             core.agenda.touch(number);
         }
+    }
+    if let Some(waiter) = waiter {
+        waiter.try_send((reply, at)).ok();
     }
 }
 

@@ -1,12 +1,16 @@
 //! All that the control plane knows about one session.
 
+use std::collections::VecDeque;
+
 use sha1::{Digest, Sha1};
 
 use super::service::Activity;
 use super::store::Memo;
 use crate::config::{self, Service, Signalled};
+use crate::engine::Change;
 use crate::engine::{Entry, Lineage, PortId, Route};
 use crate::proto::encap::{ControlChannel, Encapsulation, Flow, Match, Transport};
+use crate::proto::ldp::Trouble;
 use crate::proto::monitor::{Condition, Inputs, Monitor, Plan};
 use crate::proto::selection::Refusal;
 use crate::proto::time::Instant;
@@ -27,6 +31,10 @@ pub struct Record {
     /// As last reported by the engine.
     pub condition: Condition,
     pub activity: Option<Box<Activity>>,
+    /// The latest changes, each with its event's number.
+    pub history: VecDeque<(u64, Change)>,
+    /// Why LDP has not set it up.
+    pub trouble: Option<Trouble>,
     /// What the classifier's tables hold for this session.
     pub matches: Vec<Match>,
     /// What the engine's route was built from; `None` if it has none.
@@ -48,6 +56,8 @@ impl Record {
             inputs: Inputs::default(),
             condition: Condition::default(),
             activity: None,
+            history: VecDeque::new(),
+            trouble: None,
             matches: Vec::new(),
             way_out: None,
             fault: None,

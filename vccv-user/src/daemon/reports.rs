@@ -22,6 +22,14 @@ pub async fn set_enabled(core: &Core, name: &str, enabled: bool) -> Result<()> {
     core.save()
 }
 
+pub async fn clear_counters(core: &Core, name: Option<String>) -> Result<usize> {
+    let numbers = super::views::select(core, &crate::api::Filter { name, ..Default::default() })?;
+    core.engines
+        .edit(numbers.iter().copied().map(Edit::ClearCounters))
+        .await
+        .map(|()| numbers.len())
+}
+
 pub async fn set_circuit(core: &Core, name: &str, circuit: Circuit) -> Result<()> {
     let _wiring = core.wiring.lock().await;
     let (number, kind) =
@@ -48,6 +56,7 @@ pub async fn signal(core: &Core, request: &Signal) -> Result<()> {
         };
         let (negotiation, channel) =
             record.config.negotiation().zip(record.channel()).with_context(unsuited)?;
+        ensure!(negotiation.ldp_mtu.is_none(), "{:?} is signalled by our own LDP", request.name);
         let read = |given: &Option<Advertisement>| {
             given.as_ref().map(|given| capabilities(given, channel.carrier())).transpose()
         };
@@ -86,6 +95,7 @@ pub async fn signal(core: &Core, request: &Signal) -> Result<()> {
     let mut pending = Pending::default();
     pending.update(core, number, |record| record.memo.signalled = signalled.map(Box::new));
     commit(core, &mut wiring, pending).await?;
+    core.events.signalling(core, number);
     core.save()
 }
 

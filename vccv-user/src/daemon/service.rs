@@ -1,5 +1,6 @@
-//! The slow work of a pseudowire: its circuit's state, static status messages and
-//! periodic pings. It ends in the [`Inputs`] that the engine folds into one state.
+//! The slow work of a session: its circuit's state, static status messages and
+//! periodic pings, which end in the [`Inputs`] that the engine folds into one
+//! state; and the actions that follow from that state.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -11,7 +12,7 @@ use vccv_common::codes::CHANNEL_STATUS;
 
 use super::pings::{self, Periodic};
 use super::record::Record;
-use super::{Core, Outbound};
+use super::{Core, Outbound, actions};
 use crate::dataplane::now;
 use crate::engine::Edit;
 use crate::proto::circuit::Circuit;
@@ -34,6 +35,7 @@ pub struct Activity {
     was_audible: bool,
     pub periodic: Periodic,
     pub responder: Limiter,
+    pub done: actions::Done,
     next_visit: Instant,
 }
 
@@ -58,9 +60,23 @@ impl Agenda {
     }
 }
 
+/// The engine has reported a change.
+pub fn handle_change(core: &Core, number: u32, record: &mut Record) {
+    if record.config.actions.is_some() && core.is_running() {
+        let mut activity = record.activity.take().unwrap_or_default();
+        actions::judge(core, record, &mut activity.done);
+        record.activity = Some(activity);
+    }
+    if record.service().is_some() || record.config.actions.is_some() {
+        core.agenda.touch(number);
+    }
+}
+
 pub fn inputs(core: &Core, record: &Record) -> Inputs {
     let name = record.service().and_then(|service| service.attachment_circuit.as_deref());
-    let has_carrier = name.is_none_or(|name| core.monitor.topology.borrow().has_carrier(name));
+    let has_carrier = name.is_none_or(|name| {
+        core.monitor.topology.borrow().has_carrier(name) || core.carriers.is_excused(name)
+    });
     let signalled = record.signalled();
     Inputs {
         circuit: record.memo.circuit.status()
@@ -90,15 +106,25 @@ pub async fn run(core: &Core) -> Result<()> {
             tokio::time::timeout(wait, core.agenda.changed.notified()).await.ok();
         }
         // Held so that no session's number changes hands between a visit and its edit.
-        let _wiring = core.wiring.lock().await;
+        let mut wiring = core.wiring.lock().await;
         let (mut edits, mut frames): (Vec<Edit>, Vec<Outbound>) = Default::default();
         for number in std::iter::from_fn(|| core.agenda.pop(now())).take(STRIDE) {
             if let Some(record) = core.table.borrow_mut().get_mut(number) {
                 visit(core, number, record, &mut edits, &mut frames);
+                core.ldp.handle_status(record);
+                let Some(mut activity) = record.activity.take() else { continue };
+                if let Err(error) =
+                    actions::act(core, number, record, &mut activity.done, &mut wiring.program)
+                {
+                    tracing::warn!(session = record.config.name, "{error:#}");
+                }
+                record.activity = Some(activity);
             }
         }
         core.engines.edit(edits).await?;
         core.engines.send(frames).await?;
+        core.carriers.apply(core).await;
+        drop(wiring);
         tokio::task::yield_now().await;
     }
 }
@@ -115,10 +141,11 @@ fn visit(
     let has_timers = record
         .service()
         .is_some_and(|service| service.status_refresh.is_some() || service.ping_interval.is_some());
-    if has_timers || record.activity.is_some() {
+    if has_timers || record.config.actions.is_some() || record.activity.is_some() {
         let mut activity = record.activity.take().unwrap_or_default();
         let next = exchange_status(core, number, record, &mut activity, frames)
             .min(pings::keep_pinging(number, record, &mut activity.periodic, frames));
+        let next = next.min(actions::judge(core, record, &mut activity.done));
         let mut due = core.agenda.due.borrow_mut();
         due.remove(&(std::mem::replace(&mut activity.next_visit, next), number));
         due.extend((next != Instant::NEVER).then_some((next, number)));

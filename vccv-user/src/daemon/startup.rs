@@ -2,17 +2,16 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, anyhow, bail};
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
-use super::Core;
 use super::changes::{self, Pending};
 use super::engines::Engines;
 use super::estate::{self, Estate};
@@ -22,6 +21,7 @@ use super::store::{self, Memo};
 use super::topology::{Monitor, Updates};
 use super::wiring::Wiring;
 use super::worker::Command;
+use super::{Arguments, Core};
 use crate::config::{self, Config};
 use crate::dataplane::{Inheritance, LoadOptions, OBJECT, Program, now, thread};
 
@@ -33,7 +33,8 @@ pub struct Start {
 }
 
 /// Builds the core, with its engines paused and nothing attached.
-pub async fn prepare(config_path: PathBuf, line: Option<&Line>) -> Result<(Core, Updates, Start)> {
+pub async fn prepare(arguments: &Arguments, line: Option<&Line>) -> Result<(Core, Updates, Start)> {
+    let config_path = arguments.config.clone();
     let text = config::read_text(&config_path)?;
     let mut reader = config::Reader::new(&text, &config_path)?;
     drop(text);
@@ -90,12 +91,22 @@ pub async fn prepare(config_path: PathBuf, line: Option<&Line>) -> Result<(Core,
         monitor,
         table: RefCell::default(),
         wiring: Mutex::new(Wiring::new(program, links)),
+        senders: Default::default(),
         interface_faults: RefCell::default(),
         events: Default::default(),
         agenda: Default::default(),
         messages: Default::default(),
         waiting: Default::default(),
+        hooks: Default::default(),
+        carriers: Default::default(),
+        captures: Default::default(),
+        ldp: Default::default(),
+        log_json: arguments.log_json,
     };
+    *core.carriers.held.borrow_mut() = stored.held_circuits;
+    if inheritance.is_some() {
+        core.monitor.topology.borrow_mut().remember(stored.next_hops);
+    }
     // What sessions were told belongs to their state, and goes when that does.
     let memos = if inheritance.is_some() { stored.memos } else { BTreeMap::new() };
     Ok((core, updates, Start { sessions, memos, inheritance }))
@@ -167,6 +178,8 @@ impl Start {
             wiring.program.inherit_counters(inheritance)?;
         }
         wiring.devices.switch_all(&wiring.program)?;
+        // systemd must know the new main process before the old one exits.
+        sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]).ok();
         if let Some(line) = line {
             line.send("running", None)?;
         }

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
+use super::topology::Hop;
 use crate::config::Signalled;
 use crate::proto::circuit::Circuit;
 use crate::wire::status::Status;
@@ -27,6 +28,8 @@ pub struct Memo {
     pub signalled: Option<Box<Signalled>>,
     /// From the peer's static status messages.
     pub peer_status: Status,
+    /// The verdict that actions last followed.
+    pub usable: Option<bool>,
 }
 
 /// One `add` request, with the names that have not been removed since.
@@ -41,6 +44,10 @@ pub struct Addition {
 pub struct Contents {
     pub additions: Vec<Addition>,
     pub memos: BTreeMap<String, Memo>,
+    /// The attachment circuits that `drop_carrier` has taken down.
+    pub held_circuits: BTreeSet<String>,
+    #[serde(default)]
+    pub next_hops: Vec<(Hop, [u8; 6])>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,7 +90,11 @@ pub fn read(path: &Path) -> Contents {
 
 /// Replaces the file in one step. Only our own user may read it: added sessions may hold keys.
 pub fn write(path: &Path, contents: &Contents) -> Result<()> {
-    if contents.additions.is_empty() && contents.memos.is_empty() {
+    if contents.additions.is_empty()
+        && contents.memos.is_empty()
+        && contents.held_circuits.is_empty()
+        && contents.next_hops.is_empty()
+    {
         fs::remove_file(path).ok();
         return Ok(());
     }
@@ -107,7 +118,7 @@ mod tests {
     fn version_1_opens_whole_and_a_later_one_is_kept_aside() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("s.state");
-        let text = r#"{"version":1,"additions":[{"path":"/a.toml","text":"x","names":["a"]}],"memos":{"a":{"disabled":true,"circuit":"rx-fault","signalled":{"advertised":{"cc":1,"cv":16,"extended_cv":0},"received":{"cc":3,"cv":20,"extended_cv":4},"remote_label":17,"control_word":true,"status":1},"peer_status":2}}}"#;
+        let text = r#"{"version":1,"additions":[{"path":"/a.toml","text":"x","names":["a"]}],"memos":{"a":{"disabled":true,"circuit":"rx-fault","signalled":{"advertised":{"cc":1,"cv":16,"extended_cv":0},"received":{"cc":3,"cv":20,"extended_cv":4},"remote_label":17,"control_word":true,"status":1},"peer_status":2,"usable":false}},"held_circuits":["eth1"],"next_hops":[[[2,"192.0.2.2"],[2,0,0,0,0,2]]]}"#;
         fs::write(&path, text).unwrap();
         write(&path, &read(&path)).unwrap();
         assert_eq!(fs::read_to_string(&path).unwrap(), text);

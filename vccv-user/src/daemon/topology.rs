@@ -12,12 +12,12 @@ use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::link::{
     BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData, InfoVlan, LinkAttribute,
-    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, MiiStatus, VlanProtocol,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus, VlanProtocol, XdpAttached,
 };
 use rtnetlink::packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
-use rtnetlink::{Handle, MulticastGroup};
+use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use tokio::sync::Notify;
 
 use crate::wire::ethernet::{Mac, Vlan};
@@ -28,6 +28,9 @@ pub struct Link {
     pub mac: Mac,
     pub mtu: u32,
     pub is_ethernet: bool,
+    /// Administratively up.
+    pub enabled: bool,
+    pub has_xdp: bool,
     /// Up, with carrier.
     pub running: bool,
     /// Allocated; the driver may use fewer.
@@ -94,6 +97,17 @@ impl Topology {
 
     pub fn neighbour(&self, hop: Hop) -> Option<Mac> {
         self.neighbours.get(&hop)?.mac
+    }
+
+    /// The next hops in use, for a successor: the kernel may have forgotten them.
+    pub fn next_hops(&self) -> Vec<(Hop, [u8; 6])> {
+        self.wanted.iter().filter_map(|&hop| Some((hop, self.neighbour(hop)?.0))).collect()
+    }
+
+    pub fn remember(&mut self, next_hops: Vec<(Hop, [u8; 6])>) {
+        for (hop, mac) in next_hops {
+            self.neighbours.entry(hop).or_default().mac.get_or_insert(Mac(mac));
+        }
     }
 
     /// True if sessions may be affected.
@@ -164,6 +178,7 @@ fn link(message: &LinkMessage) -> Link {
             message.header.link_layer_type,
             LinkLayerType::Ether | LinkLayerType::Loopback
         ),
+        enabled: message.header.flags.contains(LinkFlags::Up),
         running: message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
         ..Link::default()
     };
@@ -175,6 +190,11 @@ fn link(message: &LinkMessage) -> Link {
                 link.mac = Mac(bytes[..].try_into().unwrap_or_default())
             }
             LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
+            LinkAttribute::Xdp(items) => {
+                link.has_xdp = items
+                    .iter()
+                    .any(|item| matches!(item, LinkXdp::Attached(how) if *how != XdpAttached::None))
+            }
             LinkAttribute::Promiscuity(count) => link.promiscuous = *count > 0,
             LinkAttribute::NumRxQueues(count) => link.rx_queues = *count,
             LinkAttribute::Controller(master) => link.master = Some(*master),
@@ -214,6 +234,8 @@ fn link(message: &LinkMessage) -> Link {
 pub struct Monitor {
     pub topology: RefCell<Topology>,
     pub changed: Notify,
+    /// The same, for a second listener.
+    pub links_changed: Notify,
     handle: Handle,
 }
 
@@ -229,7 +251,12 @@ impl Monitor {
         let (requester, handle, _) = rtnetlink::new_connection().context("cannot open netlink")?;
         tokio::spawn(listener);
         tokio::spawn(requester);
-        let monitor = Self { topology: RefCell::default(), changed: Notify::new(), handle };
+        let monitor = Self {
+            topology: RefCell::default(),
+            changed: Notify::new(),
+            links_changed: Notify::new(),
+            handle,
+        };
         monitor.read_tables().await.context("cannot read the kernel's links and neighbours")?;
         Ok((monitor, updates.map(|(message, _)| message.payload).boxed_local()))
     }
@@ -266,9 +293,20 @@ impl Monitor {
             };
             if relevant {
                 self.changed.notify_one();
+                self.links_changed.notify_one();
             }
         }
         anyhow::bail!("the netlink socket closed")
+    }
+
+    pub async fn set_link_up(&self, name: &str, up: bool) -> Result<()> {
+        let link = LinkUnspec::new_with_name(name);
+        self.handle
+            .link()
+            .set(if up { link.up() } else { link.down() }.build())
+            .execute()
+            .await
+            .context("cannot change the link")
     }
 
     /// Has the kernel resolve or confirm our next hops, as its own traffic would.

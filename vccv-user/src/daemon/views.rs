@@ -160,6 +160,14 @@ fn detail(record: &Record, s: &Snapshot) -> api::Detail {
         configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
         received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),
         last_discard: s.last_discard.map(str::to_owned),
+        usable: record.memo.usable,
+        history: record
+            .history
+            .iter()
+            .map(|(sequence, change)| {
+                super::events::describe(*sequence, &record.config.name, change)
+            })
+            .collect(),
         owner: if record.is_added { "controller" } else { "file" }.into(),
         gaps: s.gaps.map(|gaps| api::Gaps {
             min_us: gaps.min,
@@ -216,6 +224,9 @@ pub async fn stats(core: &Core) -> Result<api::Stats> {
         absorbed_packets: xdp(&|c| c.absorbed),
         tx_packets: engines(&|e| e.tx_packets),
         stand_in_packets: xdp(&|c| c.stood_in),
+        sessions_admin_down: engines(&|e| e.admin_down as u64) as usize,
+        sessions_with_defects: engines(&|e| e.with_defects as u64) as usize,
+        hook_failures: core.hooks.failures.get(),
         max_sessions: core.shared.capacity(),
         drops,
         heartbeat_offload: core.settings.heartbeat_offload,
@@ -228,13 +239,14 @@ pub async fn stats(core: &Core) -> Result<api::Stats> {
 /// The devices that we run on, then the configured interfaces that have a fault.
 fn interfaces(core: &Core, wiring: &Wiring) -> Vec<api::Interface> {
     let socket_mode = if core.settings.zero_copy { "zero-copy" } else { "copy" };
-    let working = wiring.devices.0.values().map(|device| api::Interface {
-        name: device.name.clone(),
-        attach_mode: Some(device.attachment.mode),
-        socket_mode: Some(socket_mode.into()),
-        queues: device.bound.map_or(0, |(channels, _)| channels.rx),
-        note: device.note.clone(),
-    });
+    let working =
+        wiring.devices.0.values().filter(|device| !device.is_idle).map(|device| api::Interface {
+            name: device.name.clone(),
+            attach_mode: Some(device.attachment.mode),
+            socket_mode: Some(socket_mode.into()),
+            queues: device.bound.map_or(0, |(channels, _)| channels.rx),
+            note: device.note.clone(),
+        });
     let faulty = wiring.interfaces.iter().filter(|(_, interface)| interface.fault.is_some());
     let faulty = faulty.map(|(name, interface)| api::Interface {
         name: name.clone(),

@@ -16,7 +16,6 @@ use super::devices::Devices;
 use super::port::{MISSING, Port};
 use super::record::Record;
 use super::topology::{Hop, Topology};
-use super::worker::Command;
 use crate::config::NextHop;
 use crate::dataplane::{Attachment, Program};
 use crate::engine::{Edit, PortId};
@@ -101,6 +100,7 @@ impl Wiring {
     /// Works out what each configured interface is now, and starts on its devices.
     pub async fn update_interfaces(&mut self, core: &Core) -> Result<()> {
         self.list_interfaces(core)?;
+        core.carriers.review(core);
         let mut used: BTreeSet<u32> = BTreeSet::new();
         for (name, interface) in &mut self.interfaces {
             let sender = interface.port.as_ref().and_then(|port| port.sender);
@@ -120,8 +120,6 @@ impl Wiring {
                     fault = Some(format!("{error:#}"));
                 }
             }
-            let sender = port.as_ref().and_then(|port| port.sender);
-            core.engines.run_on_all(|_| Command::Port(interface.id, sender)).await?;
             match (&interface.fault, &fault) {
                 (Some(_), None) => info!("interface {name:?} is ready"),
                 (old, Some(new))
@@ -133,6 +131,12 @@ impl Wiring {
             }
             (interface.port, interface.fault) = (port, fault);
         }
+        core.senders
+            .set_interfaces(
+                core,
+                self.interfaces.iter().map(|(name, interface)| (name, interface.id)),
+            )
+            .await?;
         let faults = self.interfaces.iter().filter_map(|(name, interface)| {
             let is_down = interface.port.as_ref().is_some_and(|port| port.sender.is_none());
             Some((
@@ -198,6 +202,7 @@ impl Wiring {
                 let has_moved = way_out != record.way_out;
                 if has_moved {
                     record.way_out = way_out;
+                    core.save_soon();
                     edits.push(Edit::Route(number, record.route()));
                 }
                 if record

@@ -11,11 +11,12 @@ pub mod thread;
 mod xsk;
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 pub use attachment::{Attachment, Mode};
 pub use mapped::Inheritance;
-pub use nic::{Channels, channels, is_stripping_tags, stop_stripping_tags};
+pub use nic::{Channels, channels, driver, is_stripping_tags, stop_stripping_tags};
 use nix::time::{ClockId, clock_gettime};
 pub use packet_socket::PacketSocket;
 pub use pins::Pins;
@@ -47,6 +48,21 @@ pub fn set_router_alert(socket: &impl AsRawFd, is_v4: bool) -> io::Result<()> {
     } else {
         (libc::SOL_IPV6, libc::IPV6_HOPOPTS, &hop_by_hop[..])
     };
+    set_option(socket, level, name, value)
+}
+
+/// Has a TCP socket sign its segments to and from a peer (RFC 2385). The key has at most 80 bytes.
+pub fn set_tcp_md5(socket: &impl AsRawFd, peer: Ipv4Addr, key: &[u8]) -> io::Result<()> {
+    // `struct tcp_md5sig`: a socket address of 128 bytes, the key's length at 130, and the key at 136.
+    let mut value = [0; 216];
+    value[..2].copy_from_slice(&(libc::AF_INET as u16).to_ne_bytes());
+    value[4..8].copy_from_slice(&peer.octets());
+    value[130..132].copy_from_slice(&(key.len() as u16).to_ne_bytes());
+    value[136..].iter_mut().zip(key).for_each(|(to, &from)| *to = from);
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, &value)
+}
+
+fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: &[u8]) -> io::Result<()> {
     // SAFETY: the value has the size given.
     check(unsafe {
         libc::setsockopt(socket.as_raw_fd(), level, name, value.as_ptr().cast(), value.len() as u32)

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 
 use super::check;
 
+const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GSTRINGS: u32 = 0x1b;
 const ETHTOOL_GFEATURES: u32 = 0x3a;
 const ETHTOOL_SFEATURES: u32 = 0x3b;
@@ -30,6 +31,21 @@ pub fn channels(device: &str) -> Option<Channels> {
     unsafe { ethtool(device, &mut data) }.ok()?;
     let [.., rx, tx, _other, combined] = data;
     Some(Channels { rx: (rx + combined).max(1), tx: (tx + combined).max(1) })
+}
+
+pub fn driver(device: &str) -> Option<String> {
+    let mut data = [0; 49];
+    data[0] = ETHTOOL_GDRVINFO;
+    // SAFETY: `struct ethtool_drvinfo` is 49 words.
+    unsafe { ethtool(device, &mut data) }.ok()?;
+    Some(
+        data[1..9]
+            .iter()
+            .flat_map(|word| word.to_ne_bytes())
+            .take_while(|&byte| byte != 0)
+            .map(char::from)
+            .collect(),
+    )
 }
 
 /// For each block of features, the active ones that take VLAN tags off received frames.

@@ -111,9 +111,7 @@ impl Xsk {
     }
 
     fn set_option(&self, level: i32, name: i32, value: i32) -> io::Result<()> {
-        // SAFETY: the value has the size given.
-        check(unsafe { libc::setsockopt(self.fd(), level, name, (&raw const value).cast(), 4) })
-            .map(drop)
+        super::set_option(&self.fd(), level, name, &value.to_ne_bytes())
     }
 
     pub fn fd(&self) -> RawFd {

@@ -68,6 +68,8 @@ pub struct Snapshot {
 pub struct Stats {
     pub sessions: usize,
     pub up: usize,
+    pub admin_down: usize,
+    pub with_defects: usize,
     pub down_count: u64,
     pub rx_packets: u64,
     pub tx_packets: u64,
@@ -81,4 +83,21 @@ pub struct Stats {
     pub busy: Nanos,
     pub stretch_percent: u16,
     pub overloads: u64,
+}
+
+impl Stats {
+    /// Counts a session in this condition in, with 1, or out, with -1.
+    pub(super) fn count(&mut self, condition: &Condition, step: isize) {
+        let (state, has_defects) = (condition.state, !condition.defects.is_empty());
+        let totals = [
+            (&mut self.sessions, true),
+            (&mut self.up, state == State::Up),
+            (&mut self.admin_down, state == State::AdminDown),
+            (&mut self.with_defects, has_defects),
+        ];
+        totals
+            .into_iter()
+            .filter(|(_, applies)| *applies)
+            .for_each(|(total, _)| *total = total.saturating_add_signed(step));
+    }
 }

@@ -153,6 +153,12 @@ impl Slot<'_> {
         };
     }
 
+    pub fn set_discriminators(self, theirs: u32, ours: u32) {
+        self.heartbeat()
+            .discriminators
+            .store((u64::from(theirs) << 32 | u64::from(ours)).to_be(), Relaxed);
+    }
+
     pub fn set_policing(self, least_gap: Nanos) {
         self.heartbeat().police_ns.store(least_gap, Relaxed);
     }

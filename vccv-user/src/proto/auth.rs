@@ -83,6 +83,20 @@ impl Keys {
         }
     }
 
+    /// Overwrites each simple password of ours that stands in a frame.
+    pub fn hide_passwords(&self, frame: &mut [u8]) {
+        for key in self.others.iter().chain([&self.send]).filter(|_| self.kind == AuthType::Simple)
+        {
+            let len = key.secret.len();
+            let is_section = |bytes: &[u8]| {
+                bytes[..2] == [AuthType::Simple as u8, len as u8 + 3] && bytes[3..] == key.secret
+            };
+            if let Some(at) = frame.windows(len + 3).position(is_section) {
+                frame[at + 3..][..len].fill(b'*');
+            }
+        }
+    }
+
     /// Completes a packet with the password, or with the hash of the packet
     /// taken while the key stands in the hash's place. This is not an HMAC.
     fn complete(&self, key: &Key, packet: &mut [u8]) {

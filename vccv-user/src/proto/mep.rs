@@ -2,12 +2,12 @@
 //! know: mis-connectivity, link down and lock, and unexpected period
 //! (RFC 6428 §3.7.2 and §3.7.4, RFC 6427 §5.3, RFC 6371 §5.1.1.3).
 
-use super::time::{Instant, MICROSECOND, Nanos, SECOND};
+use vccv_common::shared::MISCONNECTIVITY_HOLD_NS;
+
+use super::time::{Instant, MICROSECOND, SECOND};
 use crate::wire::bfd::{Control, Diag};
 use crate::wire::fault;
 use crate::wire::mep_id::MepId;
-
-const MISCONNECTIVITY_HOLD: Nanos = 3 * SECOND + SECOND / 2;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identifiers {
@@ -38,6 +38,30 @@ pub struct Alarms {
 }
 
 impl Alarms {
+    /// As the `alarms` of the `sessions` map.
+    pub fn to_words(&self) -> [u64; 6] {
+        let time = |until: Option<Instant>| until.map_or(0, |until| until.0);
+        let [[a, b], [c, d]] = self.faults.map(|fault| {
+            fault.map_or([0; 2], |(until, reporter)| {
+                [until.0, reporter.map_or(0, u64::from_be_bytes)]
+            })
+        });
+        [time(self.misconnected), time(self.wrong_period), a, b, c, d]
+    }
+
+    pub fn from_words([misconnected, wrong_period, a, b, c, d]: [u64; 6]) -> Self {
+        let time = |word: u64| (word != 0).then_some(Instant(word));
+        let faults = [(a, b), (c, d)].map(|(until, reporter)| {
+            Some((time(until)?, (reporter != 0).then_some(reporter.to_be_bytes())))
+        });
+        Self {
+            misconnected: time(misconnected),
+            wrong_period: time(wrong_period),
+            faults,
+            cause: None,
+        }
+    }
+
     pub fn is_misconnected(&self) -> bool {
         self.misconnected.is_some()
     }
@@ -67,7 +91,7 @@ impl Alarms {
         if !is_named || matches!(cause, Misconnection::Source(_)) {
             self.cause = Some(cause);
         }
-        self.misconnected = Some(now + MISCONNECTIVITY_HOLD);
+        self.misconnected = Some(now + MISCONNECTIVITY_HOLD_NS);
     }
 
     /// The defect ends 3.5 of the longest wrong period after that period's last packet.

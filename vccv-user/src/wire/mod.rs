@@ -8,6 +8,7 @@ pub mod fec;
 pub mod icmp;
 pub mod ip;
 pub mod l2tp;
+pub mod ldp;
 pub mod lsp_ping;
 pub mod mep_id;
 pub mod mpls;

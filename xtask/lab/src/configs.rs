@@ -36,7 +36,8 @@ pub fn mep(side: Side, index: u32, path: &str, keys: &str) -> String {
     let (labels, scope) = match path {
         "section" => (String::new(), format!("if_num = {}", index + 1)),
         "lsp" => (labels(side, index), format!("tunnel = {index}, lsp = 1")),
-        _ => (labels(side, index), format!("ac_id = {index}, agi = '65001:1'")),
+        // tshark shows the group as text, so this one is.
+        _ => (labels(side, index), format!("ac_id = {index}, agi = '4147492d30303031'")),
     };
     let id = |side: Side| format!("{{ global_id = 65001, node_id = '{}', {scope} }}", side.ipv4());
     let ends = format!(

@@ -12,6 +12,6 @@ pub mod wait;
 
 pub use lab::{Lab, Side};
 pub use netns::Namespace;
-pub use process::{Process, binary, output};
+pub use process::{Process, binary, install, output};
 pub use raw::RawSocket;
 pub use vccvd::{Vccvd, Watch};

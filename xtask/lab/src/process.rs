@@ -31,6 +31,12 @@ pub fn output(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
+/// Copies a program. Another process does it, because a file that we had open for
+/// writing while another thread forked could not be run.
+pub fn install(from: &Path, to: &Path) -> Result<()> {
+    output(Command::new("install").arg(from).arg(to)).map(drop)
+}
+
 pub struct Process {
     child: Child,
     log: PathBuf,

@@ -52,7 +52,7 @@ impl Vccvd {
         // A link, so that a test can install another binary in its place.
         let program = lab.file(&format!("{name}.vccvd"));
         if !program.exists() && fs::hard_link(binary("vccvd"), &program).is_err() {
-            fs::copy(binary("vccvd"), &program)?;
+            crate::install(&binary("vccvd"), &program)?;
         }
         let mut command = namespace.command("env");
         command.args(wrapper).arg(program).arg("--config").arg(&path);
@@ -157,7 +157,7 @@ impl Vccvd {
     }
 
     pub fn watch(&self) -> Result<Watch> {
-        let mut reply = Reply::request(&self.socket, &Request::Watch)?;
+        let mut reply = Reply::request(&self.socket, &Request::Watch { snapshot: false })?;
         reply.set_patience(Some(Duration::from_secs(20)))?;
         reply.parse::<Event>()?;
         Ok(Watch(reply))

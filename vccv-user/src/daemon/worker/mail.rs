@@ -44,7 +44,6 @@ pub enum Command {
     Run(Option<Arc<Inheritance>>),
     /// Stops turns, and saves every session.
     Freeze,
-    Stop,
 }
 
 /// A frame for the control plane.
@@ -163,6 +162,10 @@ impl ControlEnd {
 
     pub fn next_letter(&self) -> Option<Letter> {
         self.letters.try_recv().ok()
+    }
+
+    pub fn take_lost_captures(&self) -> u64 {
+        self.counts.lost_captures.swap(0, Relaxed)
     }
 
     pub fn take_lost_events(&self) -> u64 {

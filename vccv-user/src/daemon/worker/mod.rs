@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 pub use exchange::Exchange;
 use mail::EngineEnd;
-pub use mail::{Bell, Command, ControlEnd, Job, MAX_JOBS, Report, WorkerStats, pair};
+pub use mail::{Bell, Command, ControlEnd, Job, Letter, MAX_JOBS, Report, WorkerStats, pair};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 pub use ports::Device;
@@ -70,7 +70,6 @@ impl Worker {
         let mut rested = Rested { at: now(), credit: 0 };
         let mut is_running = false;
         loop {
-            let mut stopping = false;
             if let Some(mut job) = output.mail.next_job() {
                 execute(&mut job.command, &mut engine, &input, &mut output);
                 if let Command::Device(..) = job.command {
@@ -78,7 +77,6 @@ impl Worker {
                     let sockets = devices.iter().flat_map(|device| &device.sockets);
                     poller.watch(iter::once(bell.as_fd().as_raw_fd()).chain(sockets.map(Xsk::fd)));
                 }
-                stopping = matches!(job.command, Command::Stop);
                 is_running = match job.command {
                     Command::Run(_) => true,
                     Command::Freeze => false,
@@ -89,9 +87,6 @@ impl Worker {
             let wake =
                 if is_running { engine.turn(&mut input, &mut output) } else { Instant::NEVER };
             output.mail.notify();
-            if stopping {
-                return;
-            }
             if busy_poll && is_running {
                 continue;
             }
@@ -151,8 +146,14 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
             stats.engine = engine.stats();
         }
         Command::Device(ifindex, device) => {
+            let is_stopgap =
+                |device: &Option<Box<Device>>| device.as_ref().is_some_and(|d| d.is_stopgap);
+            let comes = is_stopgap(device);
             output.swap_device(*ifindex, device);
-            engine.set_deaf(is_deaf(), now());
+            // Another attempt to bind earns no more time, or a lasting fault would hide failures.
+            if (comes && !is_stopgap(device)) || !is_deaf() {
+                engine.set_deaf(is_deaf(), now());
+            }
         }
         Command::Send(frames, at) => {
             *at = now();
@@ -171,6 +172,5 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
         }
         Command::Freeze => engine.freeze(now()),
         Command::Port(port, ifindex) => output.set_port(*port, *ifindex),
-        Command::Stop => {}
     }
 }

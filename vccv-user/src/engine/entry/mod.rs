@@ -17,7 +17,7 @@ use crate::proto::bfd::{Discard, Timers};
 use crate::proto::encap::{Encapsulation, Flow};
 use crate::proto::monitor::{Condition, Monitor};
 use crate::proto::time::Instant;
-use crate::wire::bfd::{Control, State};
+use crate::wire::bfd::Control;
 use crate::wire::{ethernet, ip};
 
 /// Where a session's packets go.
@@ -136,15 +136,13 @@ impl Entry {
 
     pub(super) fn arrive(&mut self, turn: &mut Turn<'_, impl Link>) {
         self.since = turn.now;
-        turn.stats.sessions += 1;
-        turn.stats.up += usize::from(self.reported.state == State::Up);
+        turn.stats.count(&self.reported, 1);
         turn.shared.slot(self.session).reset();
         self.publish(turn, 0);
     }
 
     pub(super) fn depart(&mut self, turn: &mut Turn<'_, impl Link>) {
-        turn.stats.sessions -= 1;
-        turn.stats.up -= usize::from(self.reported.state == State::Up);
+        turn.stats.count(&self.reported, -1);
         turn.shared.slot(self.session).reset();
     }
 
@@ -157,8 +155,10 @@ impl Entry {
                 self.monitor.set_timers(stretched(*timers, self.stretch));
             }
             Edit::Keys(_, auth) => {
+                if auth.is_some() != self.monitor.auth.is_some() {
+                    self.set_expected(None, turn);
+                }
                 self.monitor.swap_keys(auth);
-                self.set_expected(None, turn);
             }
             Edit::Enable(_, enabled) => self.monitor.set_enabled(*enabled),
             Edit::Inputs(_, inputs) => self.monitor.set_inputs(*inputs),

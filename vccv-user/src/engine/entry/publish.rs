@@ -44,6 +44,10 @@ impl Entry {
         let fastest = u64::from(self.configured.rx.min(self.monitor.bfd.rx_interval()).max(1000))
             * MICROSECOND;
         slot.set_policing((fastest * 3 / 8).min(20 * MILLISECOND));
+        slot.set_discriminators(
+            self.monitor.bfd.remote().discriminator,
+            self.monitor.bfd.discriminator(),
+        );
         self.offer_stand_in(turn);
         self.report(turn, silence_us);
         self.save(turn.shared);
@@ -77,14 +81,14 @@ impl Entry {
         if new == old {
             return;
         }
+        turn.stats.count(&old, -1);
+        turn.stats.count(&new, 1);
         if new.state != old.state {
             self.since = turn.now;
             if old.state == State::Up {
                 self.down_count = self.down_count.saturating_add(1);
                 turn.stats.down_count += 1;
-                turn.stats.up -= 1;
             }
-            turn.stats.up += usize::from(new.state == State::Up);
         }
         let remote = self.monitor.bfd.remote();
         turn.link.report(Event::Change(Change {

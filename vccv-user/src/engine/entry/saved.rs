@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::{Entry, Turn};
 use crate::engine::{Link, Shared};
 use crate::proto::bfd::{Memory, Remote, Role, SLOW_INTERVAL};
+use crate::proto::mep::Alarms;
 use crate::proto::time::{Instant, MICROSECOND};
 use crate::wire::bfd::{Control, Diag, State};
 
@@ -78,6 +79,13 @@ impl Entry {
         ] {
             word.store(value, Relaxed);
         }
+        if let Some(mep) = &self.monitor.mep {
+            saved
+                .alarms
+                .iter()
+                .zip(mep.alarms.to_words())
+                .for_each(|(word, value)| word.store(value, Relaxed));
+        }
         self.save_sequence(shared);
         saved.since_ns.store(self.since.0, Relaxed);
         // Absorbed packets are counted in the `heartbeats` map, which is pinned too.
@@ -136,7 +144,11 @@ impl Entry {
         }
         let has_lapsed =
             turn.now > predecessor.credible_until(number, &memory, self.configured.multiplier);
-        if has_lapsed && memory.state != State::AdminDown {
+        let is_enabled = self.monitor.bfd.state() != State::AdminDown;
+        let alarms = Alarms::from_words(saved.alarms.each_ref().map(|word| word.load(Relaxed)));
+        // A daemon that was killed while it said goodbye leaves an AdminDown that nobody asked for.
+        if (has_lapsed && is_enabled) || is_enabled == (memory.state == State::AdminDown) {
+            self.monitor.resume_alarms(alarms);
             let was_up = memory.state == State::Up;
             self.down_count = self.down_count.saturating_add(was_up.into());
             turn.stats.down_count += u64::from(was_up);
@@ -167,10 +179,12 @@ impl Entry {
             memory.tx_in_force = SLOW_INTERVAL;
         }
         self.monitor.bfd.resume(turn.now, last_tx, memory);
+        self.monitor.resume_alarms(alarms);
         if self.monitor.bfd.profile().role != Role::Off {
             // Carrying on is no change, and so no event.
+            turn.stats.count(&self.reported, -1);
             self.reported = self.monitor.condition();
-            turn.stats.up += usize::from(self.reported.state == State::Up);
+            turn.stats.count(&self.reported, 1);
         }
         let words = predecessor.0.heartbeats[number as usize]
             .expected

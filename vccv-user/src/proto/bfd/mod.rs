@@ -209,6 +209,22 @@ impl Session {
         }
     }
 
+    /// MPLS-TP: a packet that leaked in from another path must not displace a peer that is
+    /// still heard, or our packets would name the stranger and the peer would block too.
+    pub fn is_from_stranger(&self, packet: &Control) -> bool {
+        let is_taken =
+            self.last_rx != Instant::NEVER && (self.state == State::Up || self.is_misconnected());
+        self.profile.transport
+            && self.profile.role != Role::Source
+            && is_taken
+            && packet.your_discriminator == 0
+            && ![0, packet.my_discriminator].contains(&self.remote.discriminator)
+    }
+
+    fn is_misconnected(&self) -> bool {
+        self.hold == Some(Diag::MISCONNECTIVITY)
+    }
+
     /// With fixed timers, the peer's must be the ones that we expect.
     pub fn is_unexpected_period(&self, packet: &Control) -> bool {
         let wanted = self.timers.wanted();
@@ -255,8 +271,9 @@ impl Session {
     /// The detection time ran out (§6.8.4). What the peer asked for lapses too (§6.8.18).
     pub fn handle_timeout(&mut self) {
         self.silent = self.remote.state != State::AdminDown;
-        let discriminator =
-            if self.profile.transport && self.silent { self.remote.discriminator } else { 0 };
+        // What was learnt while mis-connected may be a stranger's, and would prolong the defect.
+        let is_kept = self.profile.transport && self.silent && !self.is_misconnected();
+        let discriminator = if is_kept { self.remote.discriminator } else { 0 };
         self.remote = Remote { discriminator, diag: self.remote.diag, ..Remote::UNKNOWN };
         self.last_rx = Instant::NEVER;
         // Erratum 5205: a session that was Down already also says that it hears nothing.
@@ -273,6 +290,9 @@ impl Session {
     pub fn hold_down(&mut self, hold: Option<Diag>) {
         if std::mem::replace(&mut self.hold, hold) == hold || self.profile.role == Role::Head {
             return;
+        }
+        if self.is_misconnected() && self.silent {
+            self.remote.discriminator = 0;
         }
         match (self.state, hold) {
             (State::AdminDown, _) | (State::Init | State::Up, None) => {}

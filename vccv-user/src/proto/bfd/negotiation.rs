@@ -130,6 +130,10 @@ impl Negotiation {
                 self.tx_in_force = self.advertised_tx;
                 self.rx_in_force = self.advertised_rx;
                 self.poll = Poll::Settling;
+                // A sink has nothing more to say after its Final.
+                if self.profile.role == Role::Source {
+                    self.handle_packet(false);
+                }
             }
             (Poll::Settling, false) => {
                 self.poll = Poll::Idle;

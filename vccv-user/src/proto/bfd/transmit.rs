@@ -24,7 +24,8 @@ impl Session {
 
     #[inline]
     fn may_send(&self) -> bool {
-        let is_waiting = self.profile.passive && self.remote.discriminator == 0;
+        let is_waiting =
+            self.profile.passive && self.remote.discriminator == 0 && !self.is_misconnected();
         !matches!(self.profile.role, Role::Tail | Role::Off) && !is_waiting && !self.has_retired
     }
 

@@ -164,6 +164,13 @@ impl Monitor {
         true
     }
 
+    pub fn resume_alarms(&mut self, alarms: Alarms) {
+        if let Some(mep) = &mut self.mep {
+            mep.alarms = alarms;
+        }
+        self.apply_alarms();
+    }
+
     fn apply_alarms(&mut self) {
         let diag = self.mep.as_ref().and_then(|mep| mep.alarms.diag());
         self.sessions().for_each(|session| session.hold_down(diag));

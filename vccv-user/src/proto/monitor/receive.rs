@@ -67,6 +67,9 @@ impl Monitor {
             }
             result => result?,
         }
+        if self.addressee(packet).0.is_from_stranger(packet) {
+            return Err(Discard::WrongDiscriminator);
+        }
         let verified = match (&mut self.auth, packet.authenticated) {
             (None, false) => Ok(()),
             (None, true) => Err(Discard::UnexpectedAuth),

@@ -292,3 +292,63 @@ fn a_source_only_sends_and_a_sink_only_listens() {
     }
     assert_eq!(pair.from[B].tap, Some(Vec::new()));
 }
+
+fn as_stranger(mut frame: Vec<u8>, state: u8) -> Vec<u8> {
+    frame[BFD + 1] = frame[BFD + 1] & 0x3f | state << 6;
+    frame[BFD + 4..BFD + 12].copy_from_slice(&[0, 0, 0, 77, 0, 0, 0, 0]);
+    frame
+}
+
+#[test]
+fn labels_swapped_from_the_start_recover_once_repaired() {
+    for keys in ["", "passive = true"] {
+        let down = as_stranger(sample(&mut meps("", ""), false), 1);
+        let mut pair = Pair::new(&mep(A, ""), &mep(B, keys), 1).unwrap();
+        pair.nodes.iter_mut().for_each(|node| node.arrive(pair.now, down.clone()));
+        pair.run(12 * SECOND);
+        assert_all_up(&pair);
+    }
+}
+
+#[test]
+fn a_stranger_does_not_displace_a_peer_that_is_heard() {
+    let mut pair = meps("", "");
+    let down = as_stranger(sample(&mut pair, false), 1);
+    inject(&mut pair, &down);
+    pair.run(SECOND);
+    assert_eq!((first(&pair, B).remote.discriminator, downs(&pair)), (10, [0, 0]));
+
+    let mut pair = meps("role = 'source'", "role = 'sink'");
+    let other_head = as_stranger(sample(&mut pair, false), 3);
+    pair.from[A].loss = 1.0;
+    (0..40).for_each(|_| inject(&mut pair, &other_head));
+    assert_eq!(downs(&pair), [0, 1]);
+}
+
+#[test]
+fn an_independent_source_follows_every_change_of_timers() {
+    let mut pair = meps("role = 'independent'", "role = 'independent'");
+    for us in [1_000_000, 10_000, 50_000] {
+        pair.nodes[A].edit(Edit::Timers(0, Timers { tx: us, rx: 10_000, multiplier: 3 }));
+        pair.run(5 * SECOND);
+        assert_eq!((first(&pair, A).tx_interval_us, downs(&pair)), (us, [0, 0]));
+    }
+}
+
+#[test]
+fn a_restart_keeps_a_source_up_and_a_block_in_place() {
+    let mut pair = meps("role = 'source'", "role = 'sink'");
+    restart::restart(&mut pair, &mep(A, "role = 'source'"), MILLISECOND);
+    pair.run(10 * SECOND);
+    assert_eq!(downs(&pair), [0, 0]);
+
+    let mut pair = meps("", "");
+    let own = sample(&mut pair, true);
+    pair.nodes[A].arrive(pair.now, own);
+    pair.run(SECOND);
+    restart::restart(&mut pair, &mep(A, ""), MILLISECOND);
+    for (span, blocking) in [(2400, true), (200, false)] {
+        pair.run(span * MILLISECOND);
+        assert_eq!(first(&pair, A).blocking, blocking);
+    }
+}

@@ -1,6 +1,6 @@
 use super::*;
 
-fn restart(pair: &mut Pair, config: &str, gap: Nanos) {
+pub fn restart(pair: &mut Pair, config: &str, gap: Nanos) {
     let mut old = std::mem::replace(&mut pair.nodes[A], Node::new("", pair.now, 0).unwrap());
     pair.run(gap);
     pair.nodes[A] = Node::succeed(&mut old, config, pair.now).unwrap();
@@ -36,5 +36,15 @@ fn state_that_has_lapsed_is_not_taken_for_up() {
     restart(&mut pair, &config, SECOND);
     assert_eq!((first(&pair, A).condition.state, first(&pair, A).down_count), (State::Down, 1));
     pair.run(2 * SECOND);
+    assert_all_up(&pair);
+}
+
+#[test]
+fn a_goodbye_that_was_cut_short_is_not_inherited() {
+    let config = pseudowires(1, true, "interval = '10ms'");
+    let mut pair = brought_up(&config, &config);
+    pair.nodes[A].edit(Edit::Enable(0, false));
+    restart(&mut pair, &config, MILLISECOND);
+    pair.run(3 * SECOND);
     assert_all_up(&pair);
 }

@@ -1,0 +1,240 @@
+//! All the pseudowires with one neighbour, and the label messages about them.
+
+use std::collections::HashMap;
+
+use vccv_common::codes::{CC_ACH, CC_GAL};
+
+use super::binding::{Binding, Local, Outcome, Remote, Trouble, about, mapping};
+use crate::wire::fec::PwId;
+use crate::wire::ldp::{Element, Interface, Kind, Message, PwElement, StatusTlv, code};
+
+/// Bounds what a peer can make us remember about pseudowires that we do not have.
+const MAX_BINDINGS: usize = 600_000;
+
+/// Keyed by our own name for each pseudowire.
+#[derive(Default)]
+pub(super) struct Bindings {
+    all: HashMap<PwId, Binding>,
+    is_operational: bool,
+    pub out: Vec<Message>,
+    pub changes: Vec<(PwId, Outcome)>,
+}
+
+impl Bindings {
+    /// The numbers of pseudowires that are configured, and that are agreed.
+    pub fn counts(&self) -> (usize, usize) {
+        let configured = self.all.values().filter(|binding| binding.local.is_some());
+        (
+            configured.clone().count(),
+            configured
+                .filter(|binding| {
+                    binding.local.is_some_and(|local| binding.outcome(&local).is_ok())
+                })
+                .count(),
+        )
+    }
+
+    /// `is_stale`: an agreement from before a restart stands for now.
+    pub fn set(&mut self, id: &PwId, local: Option<Local>, is_stale: bool) {
+        let binding = self.all.entry(id.clone()).or_default();
+        if binding.local.is_none() {
+            (binding.is_stale, binding.reported) = (is_stale, None);
+        }
+        if binding.local.map(|old| (old.label, old.capabilities))
+            != local.map(|new| (new.label, new.capabilities))
+        {
+            binding.released = None;
+        }
+        binding.local = local;
+        self.update(id, |_| {});
+    }
+
+    /// Changes a binding, then sends and reports what follows from that.
+    fn update(&mut self, id: &PwId, change: impl FnOnce(&mut Binding)) {
+        let Some(binding) = self.all.get_mut(id) else { return };
+        change(binding);
+        if self.is_operational {
+            binding.advance(id, &mut self.out);
+        }
+        let Some(local) = binding.local else {
+            if binding.remote.is_none() && binding.releases_due == 0 {
+                self.all.remove(id);
+            }
+            return;
+        };
+        let outcome = binding.outcome(&local);
+        let is_undecided =
+            matches!(outcome, Err(Trouble::NoSession | Trouble::NoMapping | Trouble::ControlWord));
+        binding.is_stale &= is_undecided;
+        if !binding.is_stale && binding.reported.replace(outcome) != Some(outcome) {
+            self.changes.push((id.clone(), outcome));
+        }
+    }
+
+    fn update_all(&mut self, chosen: impl Fn(&Binding) -> bool, change: impl Fn(&mut Binding)) {
+        let ids: Vec<PwId> = self
+            .all
+            .iter()
+            .filter(|(_, binding)| chosen(binding))
+            .map(|(id, _)| id.clone())
+            .collect();
+        ids.iter().for_each(|id| self.update(id, &change));
+    }
+
+    pub fn handle_session_up(&mut self) {
+        self.is_operational = true;
+        self.update_all(|_| true, |_| {});
+    }
+
+    /// With `keep`, agreements stand until [`Self::end_staleness`].
+    pub fn handle_session_down(&mut self, keep: bool) {
+        self.is_operational = false;
+        self.out.clear();
+        self.update_all(
+            |_| true,
+            |binding| {
+                let is_stale =
+                    keep && (binding.is_stale || matches!(binding.reported, Some(Ok(_))));
+                *binding = Binding {
+                    local: binding.local,
+                    reported: binding.reported,
+                    is_stale,
+                    ..Binding::default()
+                };
+            },
+        );
+    }
+
+    pub fn end_staleness(&mut self) {
+        self.update_all(|binding| binding.is_stale, |binding| binding.is_stale = false);
+    }
+
+    pub fn handle_message(&mut self, message: Message) {
+        let status = message.status.map(|status| status.code);
+        let is_c_bit = status.is_some_and(|status| code::is(status, code::WRONG_C_BIT));
+        if message.kind == Kind::Withdraw && !is_c_bit {
+            let mut fec = message.fec.clone();
+            if let Some(Element::Pseudowire(pw)) = &mut fec {
+                pw.interface = Interface::default();
+            }
+            self.out.push(Message { fec, label: message.label, ..Message::new(Kind::Release) });
+        }
+        match (message.kind, &message.fec) {
+            (Kind::Mapping, Some(Element::Pseudowire(element))) => {
+                self.handle_mapping(element, &message)
+            }
+            (Kind::Request, _) => self.handle_request(&message),
+            (Kind::Withdraw, Some(fec)) => self.update_theirs(fec, |binding| {
+                binding
+                    .remote
+                    .take_if(|remote| message.label.is_none_or(|label| label == remote.label));
+                binding.is_stale &= is_c_bit;
+            }),
+            (Kind::Notification, Some(fec)) if let Some(pw_status) = message.pw_status => {
+                self.update_theirs(fec, |binding| {
+                    binding.remote.iter_mut().for_each(|remote| remote.status = pw_status)
+                });
+            }
+            (
+                Kind::Release,
+                Some(Element::Pseudowire(PwElement { id: Some(id), control_word, .. })),
+            ) => self.update(id, |binding| {
+                if binding.releases_due > 0 {
+                    binding.releases_due -= 1;
+                // Some routers answer a withdrawal for the C bit, which names the mapping with the other bit.
+                } else if binding.sent.take_if(|(_, sent)| sent == control_word).is_some() {
+                    binding.released = Some(status.unwrap_or(0));
+                }
+            }),
+            (Kind::Release, Some(Element::Wildcard)) => {
+                self.update_all(
+                    |_| true,
+                    |binding| (binding.sent, binding.released) = (None, Some(status.unwrap_or(0))),
+                );
+            }
+            _ => {}
+        }
+    }
+
+    /// Changes the bindings that the peer's FEC names, which may be a group or all.
+    fn update_theirs(&mut self, fec: &Element, change: impl Fn(&mut Binding)) {
+        match fec {
+            Element::Pseudowire(PwElement { id: Some(id), .. }) => {
+                self.update(&id.reversed(), change)
+            }
+            Element::Pseudowire(named) => {
+                let is_member = |pw: &PwElement| {
+                    pw.generalized == named.generalized
+                        && pw.group.is_some()
+                        && pw.group == named.group
+                };
+                self.update_all(
+                    |binding| {
+                        binding.remote.as_ref().is_some_and(|remote| is_member(&remote.element))
+                    },
+                    change,
+                );
+            }
+            Element::Wildcard => self.update_all(|_| true, change),
+            Element::Prefixes(_) => {}
+        }
+    }
+
+    fn handle_mapping(&mut self, element: &PwElement, message: &Message) {
+        let (Some(id), Some(label)) = (element.id.as_ref().map(PwId::reversed), message.label)
+        else {
+            return;
+        };
+        let is_configured = self.all.get(&id).is_some_and(|binding| binding.local.is_some());
+        let cc = element.interface.capabilities.cc;
+        let has_type_error = cc & CC_GAL != 0 && (element.control_word || cc & CC_ACH != 0);
+        let refusal = match is_configured {
+            false if element.generalized => Some(code::UNKNOWN_TAI),
+            false if self.all.len() >= MAX_BINDINGS => Some(0),
+            _ => has_type_error.then_some(code::VCCV_TYPE_ERROR),
+        };
+        self.out.extend(
+            refusal.map(|status| about(Kind::Release, element.clone(), Some(label), Some(status))),
+        );
+        // A mapping for a pseudowire that we lack is kept, for when it is added.
+        self.all.entry(id.clone()).or_default();
+        self.update(&id, |binding| {
+            let remote = Remote {
+                label,
+                element: element.clone(),
+                status: message.pw_status.unwrap_or_default(),
+            };
+            (binding.remote, binding.has_type_error) =
+                (refusal.is_none().then_some(remote), has_type_error);
+            if refusal.is_none() {
+                (binding.withdraws, binding.released) = (message.pw_status.is_none(), None);
+            }
+        });
+    }
+
+    fn handle_request(&mut self, message: &Message) {
+        let mut answer = Message {
+            status: Some(StatusTlv {
+                code: code::NO_ROUTE,
+                about: (message.id, Kind::Request as u16),
+            }),
+            ..Message::new(Kind::Notification)
+        };
+        // A requester may write a generalized FEC from its own side or from ours.
+        if let Some(Element::Pseudowire(PwElement { id: Some(id), .. })) = &message.fec
+            && let Some(id) =
+                [id.reversed(), id.clone()].into_iter().find(|id| self.all.contains_key(id))
+        {
+            let before = self.out.len();
+            self.update(&id, |binding| binding.released = None);
+            if let Some((local, control_word)) = self.all.get(&id).and_then(|binding| binding.sent)
+            {
+                // The answer takes the place of a mapping that the update has just made.
+                self.out.truncate(before);
+                answer =
+                    Message { request_id: Some(message.id), ..mapping(&id, &local, control_word) };
+            }
+        }
+        self.out.push(answer);
+    }
+}

@@ -1,0 +1,137 @@
+//! Whether actions should treat a path as usable. A failure counts at once; a
+//! recovery may have to wait out a hold-down, or the penalty for flapping.
+
+use super::time::{Instant, Nanos};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    pub hold_down: Nanos,
+    pub dampening: Option<Dampening>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dampening {
+    /// This many failures in quick succession start the suppression.
+    pub flaps: u32,
+    pub half_life: Nanos,
+    /// The longest suppression after the last failure.
+    pub longest: Nanos,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Good,
+    Failed,
+    /// Starting, or shut down at either end: no reason to act.
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Verdict {
+    /// `None` until the path has been good or failed.
+    pub usable: Option<bool>,
+    good_since: Option<Instant>,
+    /// Each failure adds one, and it halves every half-life.
+    penalty: f64,
+    penalised_at: Instant,
+    suppressed_until: Instant,
+}
+
+impl Verdict {
+    pub fn new(usable: Option<bool>) -> Self {
+        Self { usable, ..Self::default() }
+    }
+
+    /// Returns when to call again if nothing changes.
+    pub fn handle(&mut self, now: Instant, health: Health, policy: Policy) -> Instant {
+        let was_good = self.good_since.is_some();
+        self.good_since = (health == Health::Good).then(|| self.good_since.unwrap_or(now));
+        match (health, self.good_since) {
+            (Health::Failed, _) => {
+                self.usable = Some(false);
+                policy
+                    .dampening
+                    .filter(|_| was_good)
+                    .into_iter()
+                    .for_each(|dampening| self.penalise(now, dampening));
+            }
+            (_, Some(since)) if self.usable == Some(false) => {
+                let release = self.suppressed_until.max(since + policy.hold_down);
+                if now < release {
+                    return release;
+                }
+                self.usable = Some(true);
+            }
+            (_, Some(_)) => self.usable = Some(true),
+            (_, None) => {}
+        }
+        Instant::NEVER
+    }
+
+    fn penalise(&mut self, now: Instant, dampening: Dampening) {
+        let half_life = dampening.half_life as f64;
+        self.penalty =
+            self.penalty * 0.5f64.powf((now - self.penalised_at) as f64 / half_life) + 1.0;
+        self.penalised_at = now;
+        if self.penalty > f64::from(dampening.flaps) - 0.5 || now < self.suppressed_until {
+            // Until the penalty has decayed to that of a single failure.
+            self.suppressed_until =
+                now + ((self.penalty.log2() * half_life) as u64).min(dampening.longest);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Health::*;
+    use super::*;
+    use crate::proto::time::SECOND;
+
+    /// The verdict after each step, given in seconds.
+    fn run(policy: Policy, steps: &[(u64, Health)]) -> String {
+        let mut verdict = Verdict::default();
+        let letter = |&(second, health): &(u64, Health)| {
+            verdict.handle(Instant(second * SECOND), health, policy);
+            verdict.usable.map_or('?', |usable| if usable { 'U' } else { 'd' })
+        };
+        steps.iter().map(letter).collect()
+    }
+
+    #[test]
+    fn a_shutdown_changes_nothing_and_a_recovery_waits_out_the_hold_down() {
+        let steps = [
+            (0, Unknown),
+            (1, Good),
+            (2, Unknown),
+            (3, Failed),
+            (4, Good),
+            (8, Failed),
+            (9, Good),
+            (13, Good),
+            (14, Good),
+        ];
+        assert_eq!(run(Policy::default(), &steps), "?UUdUdUUU");
+        assert_eq!(run(Policy { hold_down: 5 * SECOND, dampening: None }, &steps), "?UUdddddU");
+    }
+
+    #[test]
+    fn quick_flaps_are_suppressed_for_a_bounded_time_and_slow_ones_are_not() {
+        let policy = |longest| Policy {
+            hold_down: 0,
+            dampening: Some(Dampening {
+                flaps: 3,
+                half_life: 15 * SECOND,
+                longest: longest * SECOND,
+            }),
+        };
+        let flaps = |gap: u64| {
+            (0..7)
+                .map(|i| (i * gap, if i % 2 == 0 { Good } else { Failed }))
+                .chain([(6 * gap + 15, Good), (6 * gap + 22, Good)])
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(run(policy(60), &flaps(1)), "UdUdUdddU");
+        assert_eq!(run(policy(10), &flaps(1)), "UdUdUddUU");
+        assert_eq!(run(policy(60), &flaps(30)), "UdUdUdUUU");
+    }
+}
