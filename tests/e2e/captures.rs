@@ -11,7 +11,66 @@ fn capture(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("VCCV_CAPTURES").expect("VCCV_CAPTURES is not set")).join(name)
 }
 
+/// The layers that `vccvctl decode` finds, by frame number.
+fn decoded(path: &std::path::Path) -> std::collections::HashMap<u64, Vec<serde_json::Value>> {
+    let text = std::process::Command::new(binary("vccvctl"))
+        .args(["--json", "decode"])
+        .arg(path)
+        .output()
+        .unwrap()
+        .stdout;
+    let frames = serde_json::Deserializer::from_slice(&text)
+        .into_iter::<serde_json::Value>()
+        .map(Result::unwrap);
+    frames
+        .map(|frame| {
+            (frame["frame"].as_u64().unwrap(), frame["layers"].as_array().unwrap().clone())
+        })
+        .collect()
+}
+
 root_tests! {
+    fn decode_agrees_with_tshark() {
+        let pairs = [
+            ("bfd", "my_discriminator", "bfd.my_discriminator"), ("bfd", "diag", "bfd.diag"), ("bfd", "tx_us", "bfd.desired_min_tx_interval"),
+            ("auth", "key_id", "bfd.auth.key"), ("lsp-ping", "sequence", "mpls_echo.sequence"), ("lsp-ping", "return_code", "mpls_echo.return_code"),
+            ("ldp", "pseudowire", "ldp.msg.tlv.fec.pw.pwid"), ("ldp", "mtu", "ldp.msg.tlv.fec.vc.intparam.mtu"), ("ldp", "pw_type", "ldp.msg.tlv.fec.pw.pwtype"),
+        ];
+        let number = |text: &str| text.strip_prefix("0x").map_or_else(|| text.parse::<u64>(), |hex| u64::from_str_radix(hex, 16)).unwrap();
+        let mut compared = [0; 9];
+        for entry in ["packetlife", "ryu", "tcpdump"].into_iter().flat_map(|dir| std::fs::read_dir(capture(dir)).unwrap()) {
+            let path = entry.unwrap().path();
+            if !path.to_str().unwrap().contains("cap") || !path.extension().unwrap().to_str().unwrap().contains("cap") {
+                continue;
+            }
+            let ours = decoded(&path);
+            let fields = [&["frame.number"][..], &pairs.map(|pair| pair.2)].concat();
+            for row in tshark::read(&path, "(bfd || mpls-echo || ldp.msg.tlv.fec.pw.pwid) && !_ws.malformed && !icmp", &[], &fields) {
+                let layers = ours.get(&number(&row["frame.number"])).unwrap_or_else(|| panic!("{path:?} {row:?}"));
+                for (count, (layer, key, field)) in compared.iter_mut().zip(pairs) {
+                    let values: Vec<u64> = layers.iter().filter(|l| l["layer"] == layer).filter_map(|l| l[key].as_u64()).collect();
+                    assert_eq!(values, row[field].split_terminator(',').map(number).collect::<Vec<_>>(), "{path:?} {row:?}");
+                    *count += values.len();
+                }
+            }
+        }
+        assert!(compared.iter().all(|&count| count > 0), "{compared:?}");
+    }
+
+    fn routers_vccv_parameters_parse_and_a_zero_length_one_is_an_error() {
+        let path = capture("packetlife/EoMPLS.cap");
+        let fields = ["frame.number", "ldp.msg.tlv.generic.label", "ldp.msg.tlv.fec.vc.intparam.vccv.cctype_cw", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_lspping"];
+        let (ours, rows) = (decoded(&path), tshark::read(&path, fields[2], &["-E", "occurrence=l"], &fields));
+        assert_eq!(rows.len(), 2);
+        for row in rows {
+            let mapping = ours[&row[fields[0]].parse().unwrap()].iter().find(|layer| layer["cc"].is_number()).unwrap();
+            assert_eq!((mapping["label"].to_string(), &mapping["cc"], &mapping["cv"]), (row[fields[1]].clone(), &3.into(), &2.into()));
+            assert!(fields[2..].iter().all(|field| ["1", "True"].contains(&&*row[field])));
+        }
+        let damaged = decoded(&capture("packetlife/LDP_Ethernet_FrameRelay.pcap.cap"));
+        assert!(damaged[&7].iter().any(|layer| layer["malformed"].is_string()));
+    }
+
     fn another_implementations_digests_verify() {
         use vccv_user::proto::auth::{AuthType, Authenticator, Key, Keys};
         let rows = tshark::read(&capture("ryu/bfd-vectors.pcap"), "bfd.auth.type", &[], &["udp.payload", "bfd.auth.type"]);

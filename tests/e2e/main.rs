@@ -4,19 +4,24 @@
 #[macro_use]
 mod support;
 
+mod actions;
 mod authentication;
 mod captures;
 mod classifier;
 mod cli;
 mod dataplane;
 mod encapsulations;
+mod install;
 mod interop;
 mod l2tp;
 mod lifecycle;
 mod links;
 mod mpls_tp;
+mod observation;
 mod pings;
 mod reload;
+mod signalling;
 mod sockets;
 mod status;
 mod survival;
+mod vm;

@@ -1,4 +1,4 @@
-//! Builds the release binaries, and runs a task of `vccv-lab` as root.
+//! Builds the release binaries, and runs a task of `vccv-lab`, as root if it needs that.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -22,7 +22,7 @@ pub fn run(task: &str, args: &[OsString], tools: &[Tool]) -> Result<()> {
         Command::new(program)
     } else {
         setup::install(tools)?;
-        privileged(program)?
+        if task == "package" { Command::new(program) } else { privileged(program)? }
     };
     shell::run(command.arg(task).args(args))
 }

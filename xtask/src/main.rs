@@ -2,10 +2,12 @@
 //! a stale XDP object stops them from building.
 
 mod ebpf;
+mod fuzz;
 mod lab;
 mod setup;
 mod shell;
 mod test;
+mod vm;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -28,6 +30,12 @@ enum Task {
     Load(Forwarded),
     /// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
     Bench(Forwarded),
+    /// Look for false downs and leaks through restarts, kills, reloads and floods
+    Soak(Forwarded),
+    /// Build the Debian package
+    Package(Forwarded),
+    /// Fuzz the parsers
+    Fuzz(fuzz::Options),
 }
 
 #[derive(Args)]
@@ -44,6 +52,9 @@ fn main() -> ExitCode {
         Task::Test(options) => test::run(&options),
         Task::Demo(task) => lab::run("demo", &task.args, setup::LAB),
         Task::Load(task) => lab::run("load", &task.args, setup::LAB),
+        Task::Soak(task) => lab::run("soak", &task.args, &[setup::LAB, setup::PEERS].concat()),
+        Task::Package(task) => lab::run("package", &task.args, setup::PACKAGING),
+        Task::Fuzz(options) => fuzz::run(&options),
         Task::Bench(task) => lab::run("bench", &task.args, &[setup::LAB, setup::PEERS].concat()),
     };
     match result {

@@ -13,7 +13,21 @@ pub type Tool = (&'static str, &'static str);
 
 pub const LAB: &[Tool] = &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool")];
 pub const PEERS: &[Tool] = &[("bird", "bird2"), ("/usr/lib/frr/bfdd", "frr")];
-pub const INSPECTORS: &[Tool] = &[("tshark", "tshark"), ("bpftool", "bpftool")];
+pub const INSPECTORS: &[Tool] = &[
+    ("tshark", "tshark"),
+    ("bpftool", "bpftool"),
+    ("promtool", "prometheus"),
+    ("tmux", "tmux"),
+    ("lintian", "lintian"),
+    ("systemd-analyze", "systemd"),
+];
+pub const PACKAGING: &[Tool] = &[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")];
+pub const VM: &[Tool] = &[
+    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("/usr/share/doc/busybox-static/copyright", "busybox-static"),
+    ("depmod", "kmod"),
+    ("ping", "iputils-ping"),
+];
 
 const LLVM: &[Tool] = &[
     ("/usr/lib/llvm-22/include/llvm-c", "llvm-22-dev"),
@@ -23,8 +37,17 @@ pub const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
 const BPF_LINKER_VERSION: &str = "0.13.0";
 
 pub fn everything() -> Result<()> {
-    install(&[LAB, PEERS, INSPECTORS].concat())?;
+    install(&[LAB, PEERS, INSPECTORS, PACKAGING, VM, LLVM].concat())?;
     bpf_toolchain().map(drop)
+}
+
+pub fn fuzzer() -> Result<()> {
+    install(&[("c++", "g++")])?;
+    if find("cargo-fuzz").is_none() {
+        eprintln!("xtask: installing cargo-fuzz");
+        run(cargo().args(["install", "cargo-fuzz", "--locked", "--version", "0.13.2"]))?;
+    }
+    Ok(())
 }
 
 pub fn install(tools: &[Tool]) -> Result<()> {

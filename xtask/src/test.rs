@@ -1,49 +1,100 @@
-//! Runs the unit tests as the user, then the end-to-end tests as root.
+//! Runs the unit tests as the user, then the end-to-end tests as root or in a virtual machine.
 
-use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 
-use crate::setup::{self, INSPECTORS, LAB, PEERS};
-use crate::shell::{self, cargo, is_root};
-use crate::{ebpf, lab};
+use crate::setup::{self, INSPECTORS, LAB, PACKAGING, PEERS, VM};
+use crate::shell::{self, cargo, privileged, target_dir, workspace};
+use crate::{ebpf, lab, vm};
 
 #[derive(Args)]
 pub struct Options {
     /// Run only the tests whose names contain this
     filter: Option<String>,
+    /// Run the tests that depend on the kernel, on Debian's 6.1 under QEMU
+    #[arg(long)]
+    vm: bool,
+}
+
+fn variable(name: &str, path: &Path) -> String {
+    format!("{name}={}", path.display())
+}
+
+/// Builds the end-to-end tests, and returns their program.
+fn build_tests() -> Result<String> {
+    let arguments = ["test", "--locked", "--no-run", "--message-format=json-render-diagnostics"];
+    let messages = shell::output(cargo().args(arguments).stderr(Stdio::inherit()))?;
+    let program = |line: &str| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        message["executable"]
+            .as_str()
+            .filter(|_| message["target"]["name"] == "e2e")
+            .map(String::from)
+    };
+    messages.lines().find_map(program).context("cargo built no e2e test")
+}
+
+/// Installs the last commit, as a user would from a git URL.
+fn install_from_git(root: &Path) -> Result<()> {
+    let url = format!("file://{}", workspace().display());
+    let mut command = cargo();
+    command.args(["install", "--locked", "--git", &url, "vccv-user", "--root"]).arg(root);
+    // Unoptimised, and with the dependencies that are built already, to save minutes.
+    shell::run(command.arg("--debug").arg("--target-dir").arg(target_dir()))
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    setup::install(&[LAB, PEERS, INSPECTORS].concat())?;
-    let rebuilt = ebpf::compile()?;
-    let binaries = lab::build()?;
-    shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(&options.filter))?;
-
-    // The variables go on the runner's command line, because sudo drops the environment.
-    let variable = |name: &str, path: &Path| format!("{name}={}", path.display());
-    let mut runner: Vec<String> = Vec::new();
-    if !is_root()? {
-        eprintln!("xtask: using sudo to run the end-to-end tests");
-        runner.push("sudo".into());
+    let filter = options.filter.as_deref();
+    setup::install(&if options.vm {
+        [LAB, VM].concat()
+    } else {
+        [LAB, PEERS, INSPECTORS, PACKAGING].concat()
+    })?;
+    let (rebuilt, binaries) = (ebpf::compile()?, lab::build()?);
+    // The variables go on the command line, because sudo drops the environment.
+    let mut words =
+        vec![variable("VCCV_BIN_DIR", &binaries), variable("VCCV_REBUILT_OBJECT", &rebuilt)];
+    if options.vm {
+        words.push(build_tests()?);
+        return vm::test(&words, filter);
     }
-    runner.push("env".into());
-    runner.push(variable("VCCV_BIN_DIR", &binaries));
-    runner.push(variable("VCCV_REBUILT_OBJECT", &rebuilt));
+    let (program, installed) = (build_tests()?, Scratch::new());
+    shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
+    let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
+    if selected.contains("from_a_git_url") {
+        install_from_git(&installed.0)?;
+    }
     let captures = env::var_os("VCCV_CAPTURES").map(std::path::absolute).transpose()?;
-    runner.extend(captures.iter().map(|dir| variable("VCCV_CAPTURES", dir)));
-
-    let mut command = cargo();
+    words.extend(captures.iter().map(|dir| variable("VCCV_CAPTURES", dir)));
+    words.extend([variable("VCCV_INSTALLED", &installed.0), program]);
+    let mut command = privileged("env")?;
     command
-        .args(["test", "--locked", "--test", "e2e", "--config"])
-        .arg(format!("target.'cfg(all())'.runner = {runner:?}"))
-        .args(["--", "--include-ignored", "--test-threads=4"])
-        .args(&options.filter);
+        .args(words)
+        .args(["--include-ignored", "--test-threads=6", "--skip", "vm::"])
+        .args(filter);
     if captures.is_none() {
         command.args(["--skip", "captures::"]);
         eprintln!("xtask: skipped: the captures:: tests, because VCCV_CAPTURES is not set");
     }
+    eprintln!("xtask: the vm:: tests run with --vm");
     shell::run(&mut command)
+}
+
+/// A folder outside the checkout.
+struct Scratch(PathBuf);
+
+impl Scratch {
+    fn new() -> Self {
+        Self(env::temp_dir().join(format!("vccv-installed-{}", std::process::id())))
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        fs::remove_dir_all(&self.0).ok();
+    }
 }

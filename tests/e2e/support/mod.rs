@@ -95,3 +95,8 @@ pub fn json_of(daemon: &Vccvd, line: &str) -> serde_json::Value {
 pub fn tapped(tap: &RawSocket) -> Vec<(Duration, Vec<u8>)> {
     tap.collect(Duration::from_millis(150)).unwrap()
 }
+
+/// A file of the repository.
+pub fn source(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}

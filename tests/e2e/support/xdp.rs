@@ -66,9 +66,11 @@ impl Classifier {
     /// Blocks one session's traffic, and no other's.
     pub fn block(&self, session: Option<u32>) {
         for shared in self.programs.iter().map(Program::shared).chain([self.shared]) {
-// A block lasts only while its engine lives.
-shared.settings.engine_count.store(1, std::sync::atomic::Ordering::Relaxed);
-shared.pulses[0].alive_until_ns.store(u64::MAX / 2, std::sync::atomic::Ordering::Relaxed);
+            // A block lasts only while its engine lives.
+            shared.settings.engine_count.store(1, std::sync::atomic::Ordering::Relaxed);
+            shared.pulses[0]
+                .alive_until_ns
+                .store(u64::MAX / 2, std::sync::atomic::Ordering::Relaxed);
             (0..64).for_each(|number| {
                 shared.slot(number).set_mode(if Some(number) == session {
                     vccv_common::shared::MODE_BLOCK

@@ -2,6 +2,7 @@
 //! tests, the demo and the benchmark. Everything is cleaned up on drop.
 
 pub mod configs;
+pub mod failover;
 mod lab;
 mod netns;
 pub mod peers;

@@ -151,7 +151,9 @@ pub fn frr_daemon(
         .arg("-z")
         .arg(dir.join("zserv.api"));
     command.arg("-f").arg(file("conf")).arg("-i").arg(file("pid"));
-    if name == "bfdd" {
+    if name == "ldpd" {
+        command.arg("--ctl_socket").arg(dir);
+    } else if name == "bfdd" {
         command.arg("--bfdctl").arg(file("ctl"));
     }
     let process = Process::spawn(&mut command, &file("log"))?;

@@ -1,8 +1,10 @@
-//! The tasks that need root. `cargo xtask` builds this program and runs it.
+//! The tasks that need our own crates. `cargo xtask` builds this program and runs it.
 
 mod bench;
 mod demo;
 mod load;
+mod package;
+mod soak;
 mod traffic;
 mod usage;
 
@@ -19,6 +21,10 @@ enum Task {
     Load(load::Options),
     /// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
     Bench(bench::Options),
+    /// Look for false downs and leaks through restarts, kills, reloads and floods
+    Soak(soak::Options),
+    /// Build the Debian package
+    Package(package::Options),
 }
 
 fn main() -> ExitCode {
@@ -27,6 +33,8 @@ fn main() -> ExitCode {
         Task::Demo(options) => demo::run(&options),
         Task::Load(options) => load::run(&options),
         Task::Bench(options) => bench::run(&options),
+        Task::Soak(options) => soak::run(&options),
+        Task::Package(options) => package::run(&options),
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -148,7 +148,7 @@ impl Speaker {
     }
 }
 
-fn our_config(contender: Contender, side: Side, sessions: u32, interval_us: u32) -> String {
+pub fn our_config(contender: Contender, side: Side, sessions: u32, interval_us: u32) -> String {
     let table = |i: u32| {
         let keys = format!(
             "interface = '{}'\nnext_hop_mac = '{}'\ninterval = '{interval_us}us'",

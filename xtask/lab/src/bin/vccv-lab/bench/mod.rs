@@ -2,7 +2,7 @@
 
 mod bare;
 mod checks;
-mod contender;
+pub mod contender;
 mod report;
 mod search;
 mod trial;

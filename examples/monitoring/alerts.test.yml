@@ -1,0 +1,39 @@
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="vccv",instance="pe"}', values: 1x4 0x5 }
+      - { series: vccv_sessions, values: 10x10 }
+      - { series: vccv_sessions_up, values: 9x4 7x5 }
+      - { series: vccv_sessions_admin_down, values: 1x10 }
+      - { series: 'vccv_session_downs_total{name="a"}', values: 0x4 1+1x5 }
+      - { series: vccv_engine_stretch_ratio, values: 1x4 2x5 }
+      - { series: 'vccv_interface_ready{interface="eth0"}', values: 1x4 0x5 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 4m, exp_samples: [] }
+    alert_rule_test:
+      - alertname: VccvUnreachable
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: vccv, instance: pe }
+            exp_annotations: { summary: vccvd on pe does not answer }
+      - alertname: VccvSessionsDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: 2 sessions are not Up; run vccvctl show --state down }
+      - alertname: VccvFlapping
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, name: a }
+            exp_annotations: { summary: a keeps going down }
+      - alertname: VccvOverloaded
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: Detection is 2 times slower than configured }
+      - alertname: VccvInterfaceNotReady
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, interface: eth0 }
+            exp_annotations: { summary: eth0 cannot carry sessions; run vccvctl stats }

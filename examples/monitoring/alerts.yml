@@ -1,0 +1,27 @@
+groups:
+  - name: vccv
+    rules:
+      - alert: VccvUnreachable
+        expr: up{job="vccv"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "vccvd on {{ $labels.instance }} does not answer" }
+      - alert: VccvSessionsDown
+        expr: vccv_sessions - vccv_sessions_up - vccv_sessions_admin_down > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $value }} sessions are not Up; run vccvctl show --state down" }
+      - alert: VccvFlapping
+        expr: increase(vccv_session_downs_total[10m]) > 3
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.name }} keeps going down" }
+      - alert: VccvOverloaded
+        expr: vccv_engine_stretch_ratio > 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "Detection is {{ $value }} times slower than configured" }
+      - alert: VccvInterfaceNotReady
+        expr: vccv_interface_ready == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.interface }} cannot carry sessions; run vccvctl stats" }

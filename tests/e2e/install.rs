@@ -1,0 +1,107 @@
+//! What a user installs and copies from: the package, the git URL and the examples.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use nix::sched::{CloneFlags, unshare};
+use vccv_lab::Process;
+use vccv_user::config::Config;
+
+use crate::support::*;
+
+fn shell(script: &str, arguments: &[&Path]) -> String {
+    output(Command::new("sh").args(["-ec", script, "sh"]).args(arguments)).unwrap()
+}
+
+#[test]
+fn every_example_configuration_is_valid() {
+    let read = |path: PathBuf| std::fs::read_to_string(path).unwrap();
+    let commented = read(source("examples/vccvd.toml"));
+    let mut texts = vec![
+        commented.replace("\n# ", "\n## ").replace("\n#", "\n"),
+        commented,
+        read(source("examples/backup/pe.toml")),
+    ];
+    let pages = std::fs::read_dir(source("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for page in pages
+        .chain([source("README.md")])
+        .filter(|path| path.extension().unwrap_or_default() == "md")
+    {
+        texts.extend(
+            read(page)
+                .split("```toml\n")
+                .skip(1)
+                .map(|rest| rest.split("```").next().unwrap().to_owned()),
+        );
+    }
+    assert!(texts.len() > 8);
+    for text in texts {
+        Config::parse(&text, Path::new("example"))
+            .unwrap_or_else(|error| panic!("{error}\n{text}"));
+    }
+}
+
+fn package_life(lab: &Lab) {
+    let deb = lab.file("vccv.deb");
+    output(Command::new(binary("vccv-lab")).args(["package", "--out"]).arg(&deb)).unwrap();
+    shell("lintian --allow-root --fail-on error,warning $1 >&2", &[&deb]);
+    // From here on, this thread and its children see a throwaway copy of the system.
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    let overlay = "mount --make-rprivate /; mkdir $1; mount -t tmpfs none $1; mount -t tmpfs none /run; mount -t bpf none /sys/fs/bpf
+        for dir in usr etc var/lib var/log var/cache $(test -L /lib || echo lib); do
+            mkdir -p $1/$dir/u $1/$dir/w; mount -t overlay -o lowerdir=/$dir,upperdir=$1/$dir/u,workdir=$1/$dir/w none /$dir
+        done";
+    shell(overlay, &[&lab.file("layers")]);
+    let install = || lab.side(A).run(&format!("dpkg -i {}", deb.display())).unwrap();
+    install();
+    assert_eq!(
+        shell("systemd-analyze verify --man=no /lib/systemd/system/vccvd.service 2>&1", &[]),
+        ""
+    );
+    assert_contains(
+        &shell("dpkg -L vccv", &[]),
+        &["man8/vccvctl-show.8.gz", "completions/vccvctl"],
+    );
+
+    let config =
+        std::fs::read_to_string("/etc/vccv/vccvd.toml").unwrap() + &pseudowires(A, 0..1, TIMERS);
+    std::fs::write("/etc/vccv/vccvd.toml", config).unwrap();
+    let first = Process::spawn(
+        lab.side(A).command("/usr/sbin/vccvd").args(["--config", "/etc/vccv/vccvd.toml"]),
+        &lab.file("log"),
+    )
+    .unwrap();
+    let b = Vccvd::start(lab, B, &pseudowires(B, 0..1, TIMERS)).unwrap();
+    b.wait_all_up().unwrap();
+    let upgrade = install();
+    let successor = Guard(
+        upgrade.split("runs as process ").nth(1).unwrap().lines().next().unwrap().parse().unwrap(),
+    );
+    assert_ne!(successor.0 as u32, first.pid());
+    outlast_detection(&b, "pw0");
+    assert_no_downs([&b]);
+    lab.side(A).run("dpkg --purge vccv").unwrap();
+    assert!(!Path::new("/etc/vccv").exists());
+}
+
+struct Guard(i32);
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        nix::sys::signal::kill(nix::unistd::Pid::from_raw(self.0), Signal::SIGKILL).ok();
+    }
+}
+
+root_tests! {
+    fn the_package_is_clean_brings_a_pseudowire_up_and_upgrades_without_a_flap() {
+        let lab = Lab::bridged().unwrap();
+        std::thread::scope(|scope| drop(scope.spawn(|| package_life(&lab))));
+    }
+
+    fn an_install_from_a_git_url_brings_a_pseudowire_up() {
+        let (lab, bin) = (Lab::bridged().unwrap(), PathBuf::from(std::env::var_os("VCCV_INSTALLED").unwrap()).join("bin"));
+        install(&bin.join("vccvd"), &lab.file("pe-a.vccvd")).unwrap();
+        let [a, _b] = simple_pair(&lab, "", 1);
+        assert_contains(&shell("$1/vccvctl --socket $2 show --state up", &[&bin, &a.socket]), &["pw0"]);
+    }
+}
