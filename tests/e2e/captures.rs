@@ -40,7 +40,7 @@ root_tests! {
         let mut compared = [0; 9];
         for entry in ["packetlife", "ryu", "tcpdump"].into_iter().flat_map(|dir| std::fs::read_dir(capture(dir)).unwrap()) {
             let path = entry.unwrap().path();
-            if !path.to_str().unwrap().contains("cap") || !path.extension().unwrap().to_str().unwrap().contains("cap") {
+            if !path.extension().unwrap_or_default().to_str().unwrap().contains("cap") {
                 continue;
             }
             let ours = decoded(&path);

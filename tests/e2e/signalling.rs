@@ -1,6 +1,7 @@
 //! Pseudowires that LDP sets up, with FRR's ldpd and with ourselves.
 
 use vccv_lab::peers::{frr_daemon, shared_dir, vtysh};
+use vccv_user::api::{Event, Request};
 
 use crate::support::*;
 
@@ -48,7 +49,7 @@ root_tests! {
         for (index, session) in (0..).zip(a.sessions().unwrap()) {
             let (pw, has_word) = (session.pseudowire.unwrap(), !(1..4).contains(&index));
             assert_eq!((pw.remote_label, pw.control_word, session.mep.is_some()), (Some(label(B, index)), Some(has_word), index == 5));
-            assert!(index == 5 || (pw.cc.unwrap(), pw.cv.unwrap()) == if has_word { ("ach".into(), "bfd-ach".into()) } else { ("router-alert".into(), "bfd-udp".into()) });
+            assert!(index == 5 || (pw.cc.unwrap(), pw.cv.unwrap()) == if has_word { ("ach".into(), "bfd-ach".into()) } else { ("gal".into(), "bfd-udp".into()) });
         }
         a.ctl("ping pw0 --type lsp --count 1").unwrap();
         assert_contains(&a.ctl("ldp").unwrap(), &[B.ipv4(), "operational", "passive"]);
@@ -63,14 +64,12 @@ root_tests! {
         lab.mend().unwrap();
         b.wait_for("pw0", |s| s.in_service).unwrap();
 
-        let mut watch = b.ctl_command("watch --json").stdout(std::process::Stdio::piped()).spawn().unwrap();
-        let mut events = std::io::BufRead::lines(std::io::BufReader::new(watch.stdout.take().unwrap())).map(Result::unwrap);
-        events.next().unwrap();
+        let mut watch = vccv_user::ctl::Reply::request(&b.socket, &Request::Watch { snapshot: false }).unwrap();
+        watch.parse::<Event>().unwrap();
         a.rewrite(&config(A, 5)).unwrap();
         a.ctl("reload").unwrap();
         says(&b, "pw5", "no label out");
-        assert_contains(&events.find(|line| line.contains("\"signalling\"")).unwrap(), &["pw5", "\"signalled\":false"]);
-        watch.kill().and(watch.wait()).unwrap();
+        while !matches!(watch.parse().unwrap(), Event::Signalling(event) if event.name == "pw5" && !event.signalled) {}
         a.stop().unwrap();
         says(&b, "pw0", "LDP session is not up");
 
@@ -98,6 +97,14 @@ root_tests! {
             pair[side as usize] = Vccvd::start(&lab, side, &config(side)).unwrap();
             reconnected(&pair);
         }
+    }
+
+    fn a_label_is_not_kept_for_another_peer() {
+        let lab = Lab::bridged().unwrap();
+        let [a, _b] = Vccvd::pair(&lab, |side| ldp(side, "") + &signalled(side, 0, "")).unwrap();
+        a.rewrite(&(ldp(A, "") + &signalled(A, 0, "").replace(B.ipv4(), "192.0.2.9"))).unwrap();
+        a.ctl("reload").unwrap();
+        assert_eq!(a.session("pw0").unwrap().pseudowire.unwrap().remote_label, None);
     }
 
     fn tcp_md5_needs_the_same_key_and_strangers_are_refused() {

@@ -183,6 +183,13 @@ impl Carriers {
                 self.training_until.borrow_mut().insert(circuit.clone(), now() + TRAINING);
             }
             let changed = core.monitor.set_link_up(&circuit, !down).await;
+            // Undone, so that the next pass tries again.
+            if changed.is_err()
+                && !self.held.borrow_mut().remove(&circuit)
+                && core.monitor.topology.borrow().find(&circuit).is_some()
+            {
+                self.held.borrow_mut().insert(circuit.clone());
+            }
             match changed.and(core.save()) {
                 Ok(()) => info!(
                     "attachment circuit {circuit}: {}",

@@ -56,9 +56,17 @@ fn assemble(path: &Path, additions: &[Addition]) -> Result<Config> {
 
 /// Applies only the difference, and nothing unless the whole file is good.
 pub async fn reload(core: &Core) -> Result<Changes> {
-    let mut wiring = core.wiring.lock().await;
-    let (path, additions) = (core.config_path.clone(), core.additions.borrow().clone());
-    let config = tokio::task::spawn_blocking(move || assemble(&path, &additions)).await??;
+    let _turn = core.reloading.lock().await;
+    // Read without the lock, because actions wait for it and a large file takes seconds.
+    let (config, mut wiring) = loop {
+        let (path, additions) = (core.config_path.clone(), core.additions.borrow().clone());
+        let (config, additions) =
+            tokio::task::spawn_blocking(move || (assemble(&path, &additions), additions)).await?;
+        let wiring = core.wiring.lock().await;
+        if additions == *core.additions.borrow() {
+            break (config?, wiring);
+        }
+    };
     let Config { context, sessions, mentions } = config;
     if let Some(key) =
         core.settings

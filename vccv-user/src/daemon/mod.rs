@@ -91,6 +91,8 @@ struct Core {
     monitor: topology::Monitor,
     table: RefCell<table::Table>,
     wiring: Mutex<wiring::Wiring>,
+    /// Keeps reloads in the order in which they read the file.
+    reloading: Mutex<()>,
     senders: senders::Senders,
     /// Why each interface that cannot carry sessions cannot, readable without the lock.
     interface_faults: RefCell<HashMap<String, String>>,

@@ -73,6 +73,17 @@ impl Record {
             self.config.negotiation().is_none()
                 || self.config.check_advertised(s.advertised).is_err()
         });
+        // Nor does one peer's label hold for another peer, or for another pseudowire.
+        let fec = self
+            .service()
+            .and_then(|service| service.fec.as_ref())
+            .filter(|_| self.memo.signalled.is_some());
+        let fec = fec.map(|fec| hex::encode(fec.emit(false).1));
+        if std::mem::replace(&mut self.memo.signalled_for, fec.clone())
+            .is_some_and(|old| fec.is_some_and(|new| new != old))
+        {
+            (self.memo.signalled, self.memo.signalled_for) = (None, None);
+        }
         self.negotiated =
             self.signalled().map(|signalled| Box::new(self.config.negotiated(&signalled)));
         self.lineage.identity = self.identity();

@@ -91,6 +91,7 @@ pub async fn prepare(arguments: &Arguments, line: Option<&Line>) -> Result<(Core
         monitor,
         table: RefCell::default(),
         wiring: Mutex::new(Wiring::new(program, links)),
+        reloading: Mutex::default(),
         senders: Default::default(),
         interface_faults: RefCell::default(),
         events: Default::default(),

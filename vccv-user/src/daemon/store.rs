@@ -26,6 +26,9 @@ pub struct Memo {
     /// From `vccvctl ac`.
     pub circuit: Circuit,
     pub signalled: Option<Box<Signalled>>,
+    /// The FEC that it was signalled for, in hex, with the addresses of both ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signalled_for: Option<String>,
     /// From the peer's static status messages.
     pub peer_status: Status,
     /// The verdict that actions last followed.
@@ -33,7 +36,7 @@ pub struct Memo {
 }
 
 /// One `add` request, with the names that have not been removed since.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Addition {
     pub path: PathBuf,
     pub text: String,

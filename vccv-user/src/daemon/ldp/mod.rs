@@ -158,9 +158,8 @@ impl Signalling {
     /// Carries out what the speakers want, and returns when they next want something.
     fn drive(&self, transport: &mut Transport<'_>) -> Instant {
         let (now, mut peers) = (now(), self.peers.borrow_mut());
-        if !transport.can_send_hellos() {
-            return Instant::NEVER;
-        }
+        // A hello that could not be sent would not be due again for many seconds.
+        let can_speak = transport.can_send_hellos();
         for (&address, peer) in peers.iter_mut() {
             if peer.pseudowires.is_empty() || self.is_stopping.get() {
                 peer.neighbor.shut_down(now);
@@ -168,7 +167,8 @@ impl Signalling {
             if let Some((_, remote)) = peer.neighbor.peer() {
                 transport.accept_waiting(address, remote, || peer.neighbor.handle_connected(now));
             }
-            while let Some(action) = peer.neighbor.poll(now) {
+            peer.neighbor.handle_staleness(now);
+            while can_speak && let Some(action) = peer.neighbor.poll(now) {
                 match action {
                     Action::Hello(datagram) => transport.send_hello(address, &datagram),
                     Action::Connect(remote) => transport.connect(address, remote),
@@ -196,7 +196,12 @@ impl Signalling {
             }
         }
         peers.retain(|_, peer| !peer.pseudowires.is_empty());
-        peers.values().map(|peer| peer.neighbor.deadline()).min().unwrap_or(Instant::NEVER)
+        peers
+            .values()
+            .map(|peer| peer.neighbor.deadline())
+            .min()
+            .filter(|_| can_speak)
+            .unwrap_or(Instant::NEVER)
     }
 
     /// Whatever comes from an address that no pseudowire names is dropped.

@@ -40,9 +40,8 @@ impl Bindings {
         if binding.local.is_none() {
             (binding.is_stale, binding.reported) = (is_stale, None);
         }
-        if binding.local.map(|old| (old.label, old.capabilities))
-            != local.map(|new| (new.label, new.capabilities))
-        {
+        let terms = |local: Local| Local { status: Default::default(), ..local };
+        if binding.local.map(terms) != local.map(terms) {
             binding.released = None;
         }
         binding.local = local;
@@ -103,6 +102,10 @@ impl Bindings {
                 };
             },
         );
+    }
+
+    pub fn has_stale(&self) -> bool {
+        self.all.values().any(|binding| binding.is_stale)
     }
 
     pub fn end_staleness(&mut self) {
@@ -199,15 +202,20 @@ impl Bindings {
         // A mapping for a pseudowire that we lack is kept, for when it is added.
         self.all.entry(id.clone()).or_default();
         self.update(&id, |binding| {
+            // RFC 8077 §6.3.3: the first mapping settles how status is signalled.
+            let known = binding.remote.as_ref().map(|remote| remote.status);
             let remote = Remote {
                 label,
                 element: element.clone(),
-                status: message.pw_status.unwrap_or_default(),
+                status: message.pw_status.or(known).unwrap_or_default(),
             };
             (binding.remote, binding.has_type_error) =
                 (refusal.is_none().then_some(remote), has_type_error);
             if refusal.is_none() {
-                (binding.withdraws, binding.released) = (message.pw_status.is_none(), None);
+                binding.released = None;
+                if known.is_none() {
+                    binding.withdraws = message.pw_status.is_none();
+                }
             }
         });
     }

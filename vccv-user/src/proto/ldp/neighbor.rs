@@ -131,6 +131,14 @@ impl Neighbor {
         self.bindings.set(id, local, is_stale && self.stale_until != Instant::NEVER);
     }
 
+    /// [`Self::poll`] does this too.
+    pub fn handle_staleness(&mut self, now: Instant) {
+        if self.stale_until <= now {
+            self.stale_until = Instant::NEVER;
+            self.bindings.end_staleness();
+        }
+    }
+
     pub fn take_changes(&mut self) -> Vec<(PwId, Outcome)> {
         std::mem::take(&mut self.bindings.changes)
     }
@@ -336,7 +344,8 @@ impl Neighbor {
         // A session that just breaks may be a restart, and BFD still watches the path itself.
         let is_goodbye =
             was_operational && status.is_some_and(|status| code::is(status, code::SHUTDOWN));
-        if was_operational {
+        // A session that keeps failing before it confirms anything buys no more time.
+        if was_operational && !self.bindings.has_stale() {
             self.stale_until = now + self.settings.restart_hold;
         }
         self.bindings.handle_session_down(!is_goodbye);
@@ -390,10 +399,7 @@ impl Neighbor {
         } else if self.expires <= now {
             self.fail(now, StatusTlv::new(code::KEEPALIVE_EXPIRED));
         }
-        if self.stale_until <= now {
-            self.stale_until = Instant::NEVER;
-            self.bindings.end_staleness();
-        }
+        self.handle_staleness(now);
         if self.next_hello <= now {
             let Settings { hello_hold_seconds: hold_seconds, transport, .. } = self.settings;
             self.next_hello = now

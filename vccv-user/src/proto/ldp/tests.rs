@@ -353,3 +353,15 @@ fn agreements_stand_through_a_restart_but_not_through_a_shutdown() {
         assert_eq!(pair.outcome(1 - side), Err(Trouble::NoSession));
     }
 }
+
+#[test]
+fn sessions_that_confirm_nothing_do_not_prolong_an_agreement() {
+    let mut pair = Pair::up([local(0), local(1)]);
+    pair.ends[0].set_pseudowire(&ID, None, false);
+    while pair.ends[0].poll(pair.now).is_some() {}
+    for _ in 0..6 {
+        pair.ends.iter_mut().for_each(|end| end.handle_closed(pair.now, "closed".into()));
+        pair.run(5);
+    }
+    assert!(pair.outcome(1).is_err());
+}

@@ -141,7 +141,13 @@ impl Soak {
     fn hog(&mut self, span: Duration) -> Result<String> {
         let stop = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            scope.spawn(|| usage::pin_to(CPUS[0]).map(|()| while !stop.load(Relaxed) { std::hint::spin_loop() }));
+            scope.spawn(|| {
+                usage::pin_to(CPUS[0]).map(|()| {
+                    while !stop.load(Relaxed) {
+                        std::hint::spin_loop()
+                    }
+                })
+            });
             let result = self.endure(span);
             stop.store(true, Relaxed);
             result.map(|()| format!("a CPU hog on the engine's core for {} s", span.as_secs()))

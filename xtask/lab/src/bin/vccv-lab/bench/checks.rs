@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
-use vccv_lab::configs::{label, pseudowires};
-use vccv_lab::{Side, wait};
+use vccv_lab::configs::{label, own_core, pseudowires, table};
+use vccv_lab::{Lab, Side, Vccvd, wait};
 use vccv_user::config::Config;
 use vccv_user::dataplane::{OBJECT, Program};
 use vccv_user::proto::encap::ingress;
@@ -66,6 +66,29 @@ pub fn mass_failure(sessions: u32) -> Result<MassFailure> {
         latest_report_ms,
         host_stalls: probe.finish()?,
     })
+}
+
+/// Seconds from starting two daemons until LDP has set 10,000 pseudowires up, and BFD is Up on all.
+pub fn signalling_seconds() -> Result<f64> {
+    let config = |side: Side| {
+        let pseudowire = |i: u32| {
+            let ends = format!(
+                "signalling = 'ldp'\npw_id = {}\nlocal_label = {}\nremote_address = '{}'",
+                i + 1,
+                label(side, i),
+                side.other().ipv4()
+            );
+            table("pseudowire", &format!("pw{i}"), side, &ends, "")
+        };
+        format!(
+            "{}[ldp]\nlsr_id = '{}'\n{}",
+            own_core(side),
+            side.ipv4(),
+            (0..10_000).map(pseudowire).collect::<String>()
+        )
+    };
+    let (lab, start) = (Lab::direct(1)?, std::time::Instant::now());
+    Vccvd::pair(&lab, config).map(|_pair| start.elapsed().as_secs_f64())
 }
 
 /// Per cent of a core that the daemon uses for 100 sessions at 300 ms.

@@ -29,7 +29,7 @@ const PROBE: Duration = Duration::from_secs(2);
 enum Part {
     /// The bare AF_XDP loop
     Floor,
-    /// Mass failure, idle cost and classifier cost
+    /// Mass failure, signalling, idle cost and classifier cost
     Checks,
     /// vccv at set loads
     Fixed,
@@ -102,6 +102,7 @@ pub fn run(options: &Options) -> Result<()> {
     if runs(Part::Checks) {
         results.classifier_ns = Some(step("classifier", checks::classifier_ns)?);
         results.mass_failure = Some(step("mass failure", || checks::mass_failure(4000))?);
+        results.signalling_seconds = Some(step("signalling", checks::signalling_seconds)?);
         results.idle_percent =
             Some(step("idle", || checks::idle_percent(span.min(Duration::from_secs(10))))?);
     }

@@ -32,6 +32,7 @@ pub struct Results {
     pub capacity: Vec<Capacity>,
     pub fixed: Vec<Trial>,
     pub mass_failure: Option<MassFailure>,
+    pub signalling_seconds: Option<f64>,
     pub idle_percent: Option<f64>,
     pub classifier_ns: Option<[u128; 2]>,
 }
@@ -124,6 +125,12 @@ impl Results {
                 m.p99_ms, m.latest_ms, m.latest_report_ms
             )?;
             writeln!(out, "Host stalls meanwhile: {}.", m.host_stalls.over_1_ms)?;
+        }
+        if let Some(seconds) = self.signalling_seconds {
+            writeln!(
+                out,
+                "- 10,000 pseudowires are signalled by LDP and Up {seconds:.1} s after both daemons start."
+            )?;
         }
         if let Some(percent) = self.idle_percent {
             writeln!(out, "- 100 sessions at 300ms use {percent:.2} % of a core.")?;
