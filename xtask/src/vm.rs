@@ -10,8 +10,15 @@ use anyhow::{Context, Result, ensure};
 use crate::shell::{find, output, privileged, run, target_dir};
 
 /// The tests that depend on the kernel's version, or on drivers that a host may lack.
-const TESTS: &[&str] =
-    &["vm::", "classifier::", "sockets::", "links::", "another_xdp_program", "past_the_grace"];
+const TESTS: &[&str] = &[
+    "vm::",
+    "classifier::",
+    "sockets::",
+    "queue_counts",
+    "jumbo_frames",
+    "another_xdp_program",
+    "past_the_grace",
+];
 const MODULES: &[&str] = &[
     "virtio_pci",
     "9pnet_virtio",
@@ -97,6 +104,7 @@ pub fn test(command: &[String], filter: Option<&str>) -> Result<()> {
     let log = dir.join("console.log");
     let mut qemu = Command::new("timeout");
     qemu.args([
+        "--foreground",
         "600",
         "qemu-system-x86_64",
         "-accel",

@@ -54,7 +54,10 @@ pub fn decode(
         let severe = row[marks[1]]
             .split(',')
             .any(|level| level.parse().is_ok_and(|level: u32| level >= WARNING));
-        assert!(row[marks[0]].is_empty() && !severe, "{row:#?}");
+        // tshark warns so of every targeted hello, though RFC 6720 is for link hellos only.
+        let is_targeted_hello = row[marks[2]]
+            == "GTSM is not supported by the source, since basic discovery is not enabled";
+        assert!(row[marks[0]].is_empty() && (!severe || is_targeted_hello), "{row:#?}");
     }
     rows
 }

@@ -18,8 +18,11 @@ const SATURATED: u64 = 88;
 const COMFORTABLE: u64 = 87;
 /// Timers this many per cent of their interval late are behind.
 const BEHIND: u64 = 8;
+const FAR_BEHIND: u64 = 40;
 /// Being behind for less than this, or for less than two intervals, is a burst.
-const LONGEST_BURST: Nanos = 60 * MILLISECOND;
+/// Stretching costs every session a poll, so a lag that risks nothing is borne longer.
+const LONGEST_BURST: Nanos = 600 * MILLISECOND;
+const LONGEST_BURST_FAR_BEHIND: Nanos = 60 * MILLISECOND;
 const CALM_TO_RELAX: Nanos = 400 * MILLISECOND;
 
 /// Sums over a stretch of time.
@@ -112,7 +115,9 @@ impl Governor {
             ..window
         });
         let (run, before) = (self.run, u64::from(self.stretch()));
-        let needed = if is_behind && run.elapsed >= LONGEST_BURST.max(2 * run.interval()) {
+        let burst =
+            if window.lag() > FAR_BEHIND { LONGEST_BURST_FAR_BEHIND } else { LONGEST_BURST };
+        let needed = if is_behind && run.elapsed >= burst.max(2 * run.interval()) {
             before * (100 + run.lag()).min(400) / COMFORTABLE
         } else if !is_behind && run.elapsed >= CALM_TO_RELAX {
             self.run = Sample::default();
