@@ -179,6 +179,7 @@ impl Start {
             wiring.program.inherit_counters(inheritance)?;
         }
         wiring.devices.switch_all(&wiring.program)?;
+        core.engines.run_on_all(|_| Command::Attached).await?;
         // systemd must know the new main process before the old one exits.
         sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]).ok();
         if let Some(line) = line {

@@ -112,6 +112,7 @@ pub struct Engine {
     shared: Shared,
     arrivals: Arrivals,
     deaf_until: Instant,
+    blind_until: Instant,
     table: Vec<Option<Entry>>,
     wheel: Wheel,
     stalls: Stalls,
@@ -137,6 +138,7 @@ impl Engine {
             shared,
             arrivals: Arrivals::new(shared.capacity()),
             deaf_until: Instant(0),
+            blind_until: Instant(0),
             table: Vec::with_capacity(capacity),
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
@@ -214,6 +216,13 @@ impl Engine {
         self.deaf_until = if is_deaf { now + LONGEST_DEAFNESS } else { self.deaf_until.min(now) };
     }
 
+    /// While the predecessor's program is still attached, arrivals go to its maps, so a
+    /// silence means nothing. Replacing a program can take the kernel tens of milliseconds.
+    pub fn set_blind(&mut self, is_blind: bool, now: Instant) {
+        self.blind_until =
+            if is_blind { now + LONGEST_DEAFNESS } else { self.blind_until.min(now) };
+    }
+
     fn record_stall(&mut self, start: Instant, end: Instant, link: &mut impl Link) {
         self.stalls.record(start, end);
         link.report(Event::Stall(end - start));
@@ -275,6 +284,7 @@ impl Engine {
         let climate = Climate {
             drained: self.drained,
             deaf_until: self.deaf_until,
+            blind_until: self.blind_until,
             stretch: self.governor.stretch(),
             pacing,
             stalls: &self.stalls,

@@ -92,7 +92,9 @@ impl Vccvd {
         let Some(pid) = self.successor.take() else { return Ok(()) };
         let is_gone = || {
             fs::read_dir(format!("/proc/{pid}/task")).map_or(true, |tasks| {
-                tasks.count() == 1 && fs::read_link(format!("/proc/{pid}/exe")).is_err()
+                tasks.count() == 1
+                    && fs::read_to_string(format!("/proc/{pid}/stat"))
+                        .map_or(true, |stat| stat.contains(") Z "))
             })
         };
         wait::until("the daemon to exit", || Ok(is_gone()))

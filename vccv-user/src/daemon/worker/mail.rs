@@ -44,6 +44,8 @@ pub enum Command {
     Run(Option<Arc<Inheritance>>),
     /// Stops turns, and saves every session.
     Freeze,
+    /// Our own XDP program now runs on every device.
+    Attached,
 }
 
 /// A frame for the control plane.

@@ -165,11 +165,13 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
             output.flush();
         }
         Command::Run(inheritance) => {
-            inheritance
-                .iter()
-                .for_each(|inheritance| engine.resume(inheritance.predecessor(), output));
+            if let Some(inheritance) = inheritance {
+                engine.resume(inheritance.predecessor(), output);
+            }
+            engine.set_blind(inheritance.is_some(), now());
             engine.set_deaf(is_deaf(), now());
         }
+        Command::Attached => engine.set_blind(false, now()),
         Command::Freeze => engine.freeze(now()),
         Command::Port(port, ifindex) => output.set_port(*port, *ifindex),
     }

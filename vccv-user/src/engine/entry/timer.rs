@@ -17,6 +17,8 @@ pub(in crate::engine) struct Climate<'a> {
     pub drained: Instant,
     /// Until then some device had no sockets, and its redirected packets were lost.
     pub deaf_until: Instant,
+    /// Until then no packet could reach us at all.
+    pub blind_until: Instant,
     pub stretch: u16,
     pub pacing: Pacing,
     pub stalls: &'a Stalls,
@@ -85,6 +87,7 @@ impl Entry {
         if unread && bfd.last_rx() < Some(climate.deaf_until) {
             bfd.handle_repeat(slot.redirected_at().min(climate.deaf_until));
         }
+        bfd.handle_repeat(climate.blind_until.min(turn.now));
         let Some(last_rx) = bfd.last_rx() else { return Instant::NEVER };
         let detection_time = bfd.detection_time();
         let deadline = climate.stalls.excuse(

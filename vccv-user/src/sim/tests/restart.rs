@@ -48,3 +48,16 @@ fn a_goodbye_that_was_cut_short_is_not_inherited() {
     pair.run(3 * SECOND);
     assert_all_up(&pair);
 }
+
+#[test]
+fn silence_counts_only_from_when_the_successors_program_is_attached() {
+    let config = pseudowires(1, true, "interval = '10ms'");
+    let mut pair = brought_up(&config, &config);
+    restart(&mut pair, &config, MILLISECOND);
+    pair.from[B].loss = 1.0;
+    for (is_blind, span, expected) in [(true, 200, 0), (false, 29, 0), (false, 2, 1)] {
+        pair.nodes[A].engine.set_blind(is_blind, pair.now);
+        pair.run(span * MILLISECOND);
+        assert_eq!(downs(&pair)[A], expected);
+    }
+}

@@ -84,7 +84,20 @@ impl Soak {
         let after = self.false_downs()?;
         let [a, b, bird] = [0, 1, 2].map(|index| after[index] - before[index]);
         println!("{name:58} {a:6} {b:6} {bird:6}");
-        self.has_failed |= after != before;
+        if after != before {
+            self.has_failed = true;
+            for (side, daemon) in [("ours", &self.a), ("peer", &self.b)] {
+                let log = daemon.process.log();
+                let warnings: Vec<&str> =
+                    log.lines().filter(|line| line.contains("WARN")).collect();
+                warnings
+                    .iter()
+                    .rev()
+                    .take(12)
+                    .rev()
+                    .for_each(|line| eprintln!("    {side}: {line}"));
+            }
+        }
         self.a.wait_all_up()
     }
 
@@ -157,10 +170,13 @@ impl Soak {
     fn flood(&mut self, span: Duration) -> Result<String> {
         let labels = label(Side::A, WITNESSES)..label(Side::A, SESSIONS);
         let frames = traffic::frames(Kind::Junk, Mac([2, 0, 0, 0, 0, 1]), labels)?;
-        let (start, stream) = (
-            Instant::now(),
-            Stream::start(self.lab.side(Side::B), "eth0", frames, FLOOD_RATE, 2 * span)?,
-        );
+        // From the peer's core: a veth that two cores send on at once overflows, which is real loss.
+        let peer = self.lab.side(Side::B);
+        let stream = peer.enter(|| {
+            usage::pin_to(CPUS[1])
+                .and_then(|()| Stream::start(peer, "eth0", frames, FLOOD_RATE, 2 * span))
+        })?;
+        let start = Instant::now();
         self.endure(span)?;
         Ok(format!(
             "junk at {:.0} packets/s for {} s",
