@@ -9,6 +9,7 @@ use crate::proto::time::{Instant, MILLISECOND, Nanos};
 /// Intervals as configured, in per cent.
 pub const UNSTRETCHED: u16 = 100;
 const MOST: u64 = 6400;
+const NEARLY_FITS: u64 = 115;
 
 const WINDOW: Nanos = 20 * MILLISECOND;
 /// Loads, in per cent of the time.
@@ -63,6 +64,8 @@ pub struct Governor {
     /// Per cent added to every interval.
     extra: u16,
     pub thrifty: bool,
+    /// Sessions are still following the last decrease, so the load says little yet.
+    pub is_relaxing: bool,
     pub episodes: u64,
     pub busy_total: Nanos,
     window_start: Option<Instant>,
@@ -104,7 +107,11 @@ impl Governor {
         self.window_start = Some(now);
         self.thrifty = window.load() > if self.thrifty { THRIFT_OFF } else { THRIFT_ON };
         let is_behind = window.load() > SATURATED && window.lag() > BEHIND;
-        if std::mem::replace(&mut self.is_behind, is_behind) != is_behind || now < self.settled_at {
+        let is_relaxing = std::mem::take(&mut self.is_relaxing) && !is_behind;
+        if std::mem::replace(&mut self.is_behind, is_behind) != is_behind
+            || now < self.settled_at
+            || is_relaxing
+        {
             self.run = Sample::default();
         }
         // A stall is one long window, and must not pass for lasting overload.
@@ -123,7 +130,10 @@ impl Governor {
             self.run = Sample::default();
             // Every change costs each session a poll, so small steps are not worth it.
             let needed = before * run.load() / COMFORTABLE;
-            if needed <= u64::from(UNSTRETCHED) || needed < before * 9 / 10 {
+            // Packets get cheaper as batches grow, so what nearly fits is worth a try.
+            if needed <= NEARLY_FITS {
+                0
+            } else if needed < before * 9 / 10 {
                 needed
             } else {
                 before

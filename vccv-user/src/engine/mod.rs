@@ -286,6 +286,7 @@ impl Engine {
             deaf_until: self.deaf_until,
             blind_until: self.blind_until,
             stretch: self.governor.stretch(),
+            may_relax: true.into(),
             pacing,
             stalls: &self.stalls,
         };
@@ -302,6 +303,7 @@ impl Engine {
             }
         }
         link.flush();
+        self.governor.is_relaxing |= !climate.may_relax.get();
         if shortest != Nanos::MAX {
             self.lateness_us.saturating_record_n((now - earliest) / MICROSECOND, count as u64);
             self.governor.handle_batch(count as u64, now - earliest, shortest);

@@ -20,6 +20,9 @@ pub(in crate::engine) struct Climate<'a> {
     /// Until then no packet could reach us at all.
     pub blind_until: Instant,
     pub stretch: u16,
+    /// One session a batch may shorten its intervals. All at once, their polls would
+    /// bring the overload back.
+    pub may_relax: std::cell::Cell<bool>,
     pub pacing: Pacing,
     pub stalls: &'a Stalls,
 }
@@ -57,7 +60,10 @@ impl Entry {
         climate: &Climate<'_>,
         turn: &mut Turn<'_, impl Link>,
     ) -> Instant {
-        if self.stretch != climate.stretch && !self.monitor.bfd.profile().fixed_timers {
+        if self.stretch != climate.stretch
+            && !self.monitor.bfd.profile().fixed_timers
+            && (self.stretch < climate.stretch || climate.may_relax.take())
+        {
             self.stretch = climate.stretch;
             self.monitor.set_timers(stretched(self.configured, self.stretch));
             self.publish(turn, 0);

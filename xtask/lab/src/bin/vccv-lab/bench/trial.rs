@@ -21,6 +21,13 @@ pub struct Load {
     pub show: bool,
 }
 
+impl Load {
+    /// Jitter only shortens gaps, so sessions that keep their promise send at least this often.
+    fn promised_rate(self) -> f64 {
+        f64::from(self.sessions) * 1e6 / f64::from(self.interval_us)
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Figures {
     /// Why the load was not held.
@@ -112,7 +119,15 @@ pub fn run(load: Load, span: Duration, detect: bool) -> Result<Trial> {
     };
     // Polls settle, and whatever the start-up burst disturbed recovers.
     wait::pause(Duration::from_secs(1))?;
-    wait::within(Duration::from_secs(3), "overload to end", || Ok(!running.overloads()?.1)).ok();
+    let patience = Duration::from_secs(4) + Duration::from_micros(120) * load.sessions;
+    // If it never comes, the run fails and says how.
+    wait::within(patience, "the negotiated rate", || {
+        let (before, start) = (running.sent()?, Instant::now());
+        wait::pause(Duration::from_millis(300))?;
+        let (after, due) = (running.sent()?, load.promised_rate() * start.elapsed().as_secs_f64());
+        Ok(!running.overloads()?.1 && (0..2).all(|side| (after[side] - before[side]) as f64 >= due))
+    })
+    .ok();
     let mut witness = Witness::new(&running.lab)?;
     let mut figures = Figures { up_after_s, ..hold(&running, load, span, &mut witness)? };
     if detect && figures.failure.is_none() {
@@ -134,7 +149,7 @@ fn hold(running: &Running, load: Load, span: Duration, witness: &mut Witness) ->
     let probe = StallProbe::start();
     let (sent, idle, own, start) =
         (running.sent()?, usage::idle_seconds()?, own_cpu()?, Instant::now());
-    let mut failure = overloads.1.then(|| "overloaded".to_owned());
+    let mut failure: Option<String> = None;
     for second in 1..=span.as_secs() {
         if failure.is_some() {
             break;
@@ -149,16 +164,14 @@ fn hold(running: &Running, load: Load, span: Duration, witness: &mut Witness) ->
         witness.read()?;
         if running.downs()? > downs {
             failure = Some(format!("false down after {second} s"));
-        } else if running.overloads()?.0 > overloads.0 {
-            failure = Some("overloaded".into());
+        } else if overloads.1 || running.overloads()?.0 > overloads.0 {
+            failure = Some(format!("overloaded after {second} s"));
         }
     }
     let (now_sent, seconds) = (running.sent()?, start.elapsed().as_secs_f64());
     let busy = 2.0 * seconds - (usage::idle_seconds()? - idle) - (own_cpu()? - own);
     let [a, b] = [0, 1].map(|side| (now_sent[side] - sent[side]) as f64);
-    // Jitter only shortens gaps, so a session that keeps its promise sends at least this often.
-    let promised = f64::from(load.sessions) * 1e6 / f64::from(load.interval_us);
-    if failure.is_none() && a.min(b) / seconds < promised {
+    if failure.is_none() && a.min(b) / seconds < load.promised_rate() {
         failure = Some("below the negotiated rate".into());
     }
     let pid = running.speakers[0].pid();
