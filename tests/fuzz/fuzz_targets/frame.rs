@@ -30,15 +30,30 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let header = Header::new(Addresses::V4([192, 0, 2, 2].into(), local), 17, 255);
     let frame = match choice >> 5 {
         0 => bytes.to_vec(),
-        1 | 2 => [&[2; 12][..], &[8, 0], &header.packet(&udp_datagram(1701, PORTS[low % 4], bytes))].concat(),
-        _ => [&[2; 12][..], &[0x88, 0x47, 0, 1, (choice & 3) << 4 | 1, 255, 0x10, 0, 0, CHANNELS[low / 4 % 7]], bytes].concat(),
+        1 | 2 => {
+            [&[2; 12][..], &[8, 0], &header.packet(&udp_datagram(1701, PORTS[low % 4], bytes))]
+                .concat()
+        }
+        _ => [
+            &[2; 12][..],
+            &[0x88, 0x47, 0, 1, (choice & 3) << 4 | 1, 255, 0x10, 0, 0, CHANNELS[low / 4 % 7]],
+            bytes,
+        ]
+        .concat(),
     };
     for link_type in [1, 9, 101, 113, 276] {
         dissect(link_type, &frame);
     }
     Reply::from_datagram(bytes);
     if let Some(packet) = frame.get(14..).and_then(Packet::parse) {
-        Responder { local_address: local.into(), fec: None, is_mapped: &|_| true, expired: true, time: 0 }.answer(&packet);
+        Responder {
+            local_address: local.into(),
+            fec: None,
+            is_mapped: &|_| true,
+            expired: true,
+            time: 0,
+        }
+        .answer(&packet);
     }
     PAIR.with_borrow_mut(|pair| {
         pair.nodes[0].arrive(pair.now, frame);

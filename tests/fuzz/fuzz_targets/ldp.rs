@@ -16,9 +16,22 @@ fn address(side: usize) -> Ipv4Addr {
 }
 
 fn speaker(side: usize) -> Neighbor {
-    let settings = Settings { lsr_id: address(side), transport: address(side), hello_hold_seconds: 45, keepalive_seconds: 30, restart_hold: 0 };
+    let settings = Settings {
+        lsr_id: address(side),
+        transport: address(side),
+        hello_hold_seconds: 45,
+        keepalive_seconds: 30,
+        restart_hold: 0,
+    };
     let capabilities = Capabilities { cc: 0x0f, cv: 0x14, extended_cv: 0 };
-    let local = Local { label: 16, pw_type: 5, prefers_control_word: true, mtu: 1500, capabilities, status: Status::CLEAR };
+    let local = Local {
+        label: 16,
+        pw_type: 5,
+        prefers_control_word: true,
+        mtu: 1500,
+        capabilities,
+        status: Status::CLEAR,
+    };
     let mut neighbor = Neighbor::new(settings, NOW, 0);
     neighbor.set_pseudowire(&PwId::Fec128(1), Some(local), false);
     neighbor
@@ -27,7 +40,10 @@ fn speaker(side: usize) -> Neighbor {
 /// Lets the two talk until neither has more to say.
 fn converse(ends: &mut [Neighbor; 2]) {
     for _ in 0..10_000 {
-        let Some((side, action)) = (0..2).find_map(|side| Some((side, ends[side].poll(NOW)?))) else { return };
+        let Some((side, action)) = (0..2).find_map(|side| Some((side, ends[side].poll(NOW)?)))
+        else {
+            return;
+        };
         match action {
             Action::Hello(bytes) => ends[1 - side].handle_hello(NOW, address(side), &bytes),
             Action::Connect(_) => ends.iter_mut().for_each(|end| _ = end.handle_connected(NOW)),

@@ -184,3 +184,9 @@ fn features_that_do_not_go_together_are_refused() {
         "unknown key \"lsp\"",
     );
 }
+
+#[test]
+fn an_empty_file_is_refused() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    assert!(Config::load(file.path()).unwrap_err().to_string().contains("it is empty"));
+}

@@ -22,7 +22,15 @@ pub fn read(path: &Path) -> Result<String, Error> {
     if file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > MAX_BYTES {
         return Err(too_large());
     }
-    decode(bytes).map_err(|message| Error::in_file(path, message))
+    let text = decode(bytes).map_err(|message| Error::in_file(path, message))?;
+    // A failed copy leaves such a file, and a reload of it would remove every session.
+    if text.trim().is_empty() {
+        return Err(Error::in_file(
+            path,
+            "it is empty; if no sessions are wanted, write version = 1".to_owned(),
+        ));
+    }
+    Ok(text)
 }
 
 pub(super) fn decode(bytes: Vec<u8>) -> Result<String, String> {

@@ -238,7 +238,7 @@ pub async fn commit(core: &Core, wiring: &mut Wiring, pending: Pending) -> Resul
     // First packets are spread out, so that a mass start is no burst for the peers.
     let count = pending.fresh.len() as u64;
     let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
-    let first = now() + 5 * MILLISECOND + count * 6 * MICROSECOND;
+    let first = now() + 5 * MILLISECOND + count * 16 * MICROSECOND;
     let place = |&number: &u32| {
         let mut table = core.table.borrow_mut();
         let entry = table.get_mut(number).map(|record| {

@@ -34,6 +34,9 @@ impl RawSocket {
                 SockFlag::SOCK_CLOEXEC,
                 SockProtocol::EthAll,
             )?;
+            // The kernel starts stamping a moment later; an earlier frame would get the time of its reading.
+            socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
+            std::thread::sleep(Duration::from_millis(20));
             socket::bind(
                 fd.as_raw_fd(),
                 &address.with_context(|| format!("no interface {interface}"))?,
@@ -42,7 +45,7 @@ impl RawSocket {
             while socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT).is_ok() {}
             socket::setsockopt(&fd, sockopt::ReceiveTimeout, &TimeVal::new(0, 20_000))?;
             socket::setsockopt(&fd, sockopt::RcvBufForce, &(256 << 20))?;
-            socket::setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
+
             Ok(Self { fd, both_ways: false })
         })
     }
@@ -54,6 +57,10 @@ impl RawSocket {
 
     /// The next frame that came in, with the kernel's time stamp; `None` after a short wait.
     pub fn receive(&self) -> Result<Option<(Duration, Vec<u8>)>> {
+        self.receive_with(MsgFlags::empty())
+    }
+
+    fn receive_with(&self, flags: MsgFlags) -> Result<Option<(Duration, Vec<u8>)>> {
         let (mut bytes, mut space) = (vec![0; 9216], nix::cmsg_space!(TimeSpec));
         loop {
             let buffers = &mut [IoSliceMut::new(&mut bytes)];
@@ -61,7 +68,7 @@ impl RawSocket {
                 self.fd.as_raw_fd(),
                 buffers,
                 Some(&mut space),
-                MsgFlags::empty(),
+                flags,
             ) {
                 Err(Errno::EAGAIN | Errno::EINTR) => return Ok(None),
                 result => result?,
@@ -85,8 +92,15 @@ impl RawSocket {
         let end = std::time::UNIX_EPOCH.elapsed()? + span;
         let mut frames: Vec<(Duration, Vec<u8>)> = Vec::new();
         loop {
-            match self.receive()? {
-                Some((time, _)) if time > end => return Ok(frames),
+            match self.receive_with(if span.is_zero() {
+                MsgFlags::MSG_DONTWAIT
+            } else {
+                MsgFlags::empty()
+            })? {
+                Some(frame) if frame.0 > end => {
+                    frames.push(frame);
+                    return Ok(frames);
+                }
                 Some(frame) => frames.push(frame),
                 None if std::time::UNIX_EPOCH.elapsed()? > end => return Ok(frames),
                 None => {}

@@ -104,7 +104,7 @@ impl Speaker {
         let commands = |(index, Neighbour { interface, local, remote }): (u32, &Neighbour)| {
             let mac = mac(side.other(), index);
             format!(
-                "addr add {local} peer {remote} dev {interface}\nneigh add {remote} lladdr {mac} dev {interface}\n"
+                "addr add {local} peer {remote} dev {interface}\nneigh replace {remote} lladdr {mac} dev {interface}\n"
             )
         };
         lab.side(side).ip(&(0..).zip(&neighbours).map(commands).collect::<String>())?;

@@ -51,6 +51,9 @@ pub struct Options {
     /// Run only these contenders
     #[arg(long, value_delimiter = ',')]
     contender: Vec<Contender>,
+    /// Search only at these intervals, in microseconds
+    #[arg(long, value_delimiter = ',', value_name = "US", value_parser = clap::value_parser!(u32).range(1000..))]
+    interval: Vec<u32>,
     /// Where to write results.md, results.json and capacity.svg
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     out: PathBuf,
@@ -75,8 +78,8 @@ const FIXED: &[Load] = &[
 
 /// With the packet rate at which each one's first search starts.
 const RIVALS: [(Contender, f64); 4] = [
-    (Contender::Pseudowires, 6e5),
-    (Contender::PlainBfd, 6e5),
+    (Contender::Pseudowires, 3.5e5),
+    (Contender::PlainBfd, 3e5),
     (Contender::Bird, 5e4),
     (Contender::Frr, 2e4),
 ];
@@ -117,8 +120,13 @@ pub fn run(options: &Options) -> Result<()> {
         results.fixed.push(attempt(load, span, true)?);
         results.save(&options.out)?;
     }
-    let intervals: &[u32] =
-        if options.quick { &[10_000] } else { &[3300, 10_000, 50_000, 300_000] };
+    let intervals: &[u32] = if !options.interval.is_empty() {
+        &options.interval
+    } else if options.quick {
+        &[10_000]
+    } else {
+        &[3300, 10_000, 50_000, 300_000]
+    };
     let mut rivals: Vec<(Contender, f64)> =
         RIVALS.into_iter().filter(|r| runs(Part::Capacity) && enters(r.0)).collect();
     for &interval_us in intervals {
