@@ -74,7 +74,7 @@ root_tests! {
         says(&b, "pw0", "LDP session is not up");
 
         let frames: Vec<_> = tapped(&tap).into_iter().filter(|(_, frame)| !frames::is_mpls(frame)).collect();
-        let fields = ["ldp.msg.type", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd3"];
+        let fields = ["ldp.msg.type", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd1"];
         let rows = tshark::decode(&frames, "ldp", &[], &fields);
         let kinds: String = rows.iter().map(|row| row[fields[0]].clone() + ",").collect();
         assert_contains(&kinds, &["0x0001", "0x0100", "0x0200", "0x0201", "0x0400", "0x0402", "0x0403"]);
