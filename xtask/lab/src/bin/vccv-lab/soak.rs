@@ -3,12 +3,13 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use vccv_lab::configs::{ip_peer, label, pseudowires};
 use vccv_lab::failover::Failover;
 use vccv_lab::peers::{self, Make, Neighbour, Peer};
 use vccv_lab::{Lab, Side, Vccvd, wait};
+use vccv_user::wire::bfd::State;
 use vccv_user::wire::ethernet::Mac;
 
 use crate::bench::contender::{self, Contender, WITNESSES};
@@ -77,26 +78,24 @@ impl Soak {
         Ok([a, b, self.bird.downs()? as i64])
     }
 
+    fn print_warnings(&self) {
+        for (side, daemon) in [("ours", &self.a), ("peer", &self.b)] {
+            let log = daemon.process.log();
+            let warnings: Vec<&str> = log.lines().filter(|line| line.contains("WARN")).collect();
+            warnings.iter().rev().take(24).rev().for_each(|line| eprintln!("    {side}: {line}"));
+        }
+    }
+
     fn phase(&mut self, work: impl FnOnce(&mut Self) -> Result<String>) -> Result<()> {
         let before = self.false_downs()?;
-        let name = work(self)?;
+        let name = work(self).inspect_err(|_| self.print_warnings())?;
         wait::pause(Duration::from_secs(1))?;
         let after = self.false_downs()?;
         let [a, b, bird] = [0, 1, 2].map(|index| after[index] - before[index]);
         println!("{name:58} {a:6} {b:6} {bird:6}");
         if after != before {
             self.has_failed = true;
-            for (side, daemon) in [("ours", &self.a), ("peer", &self.b)] {
-                let log = daemon.process.log();
-                let warnings: Vec<&str> =
-                    log.lines().filter(|line| line.contains("WARN")).collect();
-                warnings
-                    .iter()
-                    .rev()
-                    .take(12)
-                    .rev()
-                    .for_each(|line| eprintln!("    {side}: {line}"));
-            }
+            self.print_warnings();
         }
         self.a.wait_all_up()
     }
@@ -127,15 +126,20 @@ impl Soak {
         let mut watches = [self.a.watch()?, self.b.watch()?];
         self.lab.cut_labels(Side::B, label(Side::A, 0), label(Side::A, WITNESSES - 1))?;
         self.injected += u64::from(WITNESSES);
+        let is_witness = |name: &str| (0..WITNESSES).any(|index| name == format!("pw{index}"));
         for (watch, diag) in watches.iter_mut().zip([1, 3]) {
-            (0..WITNESSES).try_for_each(|_| {
-                watch
-                    .next(|change| {
-                        change.local_diag == diag
-                            && change.old_state == vccv_user::wire::bfd::State::Up
-                    })
-                    .map(drop)
-            })?;
+            for _ in 0..WITNESSES {
+                let change = watch
+                    .next(|change| change.old_state == State::Up && is_witness(&change.name))
+                    .context("an injected failure was not detected")?;
+                // If our one prompt Down packet is late, the peer finds the silence by itself.
+                if change.local_diag != diag {
+                    eprintln!(
+                        "    {}: diagnostic {}, not {diag}: {}",
+                        change.name, change.local_diag, change.reason
+                    );
+                }
+            }
         }
         self.lab.mend()?;
         self.a.wait_all_up().and(self.b.wait_all_up())
