@@ -39,7 +39,7 @@ enum Part {
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Under two minutes: 10 ms only, and short runs
+    /// About three minutes: 10 ms only, and short runs
     #[arg(long)]
     quick: bool,
     /// The length of a full run [default: 60, or 2 with --quick]
