@@ -17,7 +17,7 @@ use crate::config::{self, Config, Reader};
 use crate::dataplane::{now, thread};
 use crate::engine::Edit;
 use crate::proto::auth::Authenticator;
-use crate::proto::time::{MICROSECOND, MILLISECOND, SECOND};
+use crate::proto::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 /// Time for AdminDown to leave, before its session goes.
 const LAST_WORDS: Duration = Duration::from_millis(5);
@@ -216,6 +216,17 @@ async fn retire(core: &Core, wiring: &mut Wiring, pending: &Pending) -> Result<(
     Ok(())
 }
 
+/// First packets wait until all of `count` new sessions are in place, and are then spread out,
+/// so that a mass start is no burst for the peers. The handshakes thin out towards the
+/// end, when the sessions that are Up already take most of the engine's time.
+fn first_packet_delay(position: usize, count: usize) -> Nanos {
+    let share = (position as f64 + fastrand::f64()) / count as f64;
+    let count = count as u64;
+    let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
+    let delay = spread as f64 * (0.6 * share + 0.4 * share.powi(3));
+    5 * MILLISECOND + count * 16 * MICROSECOND + delay as Nanos
+}
+
 /// Brings the engines and the dataplane in line with the table.
 pub async fn commit(core: &Core, wiring: &mut Wiring, pending: Pending) -> Result<()> {
     retire(core, wiring, &pending).await?;
@@ -235,19 +246,16 @@ pub async fn commit(core: &Core, wiring: &mut Wiring, pending: Pending) -> Resul
     };
     core.engines.edit_groups(pending.adjusted.iter().map(adjust)).await?;
 
-    // First packets are spread out, so that a mass start is no burst for the peers.
-    let count = pending.fresh.len() as u64;
-    let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
-    let first = now() + 5 * MILLISECOND + count * 16 * MICROSECOND;
-    let place = |&number: &u32| {
+    let (start, count) = (now(), pending.fresh.len());
+    let place = |(position, &number): (usize, &u32)| {
         let mut table = core.table.borrow_mut();
         let entry = table.get_mut(number).map(|record| {
             record.inputs = service::inputs(core, record);
-            record.entry(number, first + fastrand::u64(..=spread))
+            record.entry(number, start + first_packet_delay(position, count))
         });
         Edit::Place(number, entry)
     };
-    core.engines.edit(pending.fresh.iter().map(place)).await?;
+    core.engines.edit(pending.fresh.iter().enumerate().map(place)).await?;
     wiring.update_sessions(core).await?;
     pending.fresh.iter().chain(&pending.adjusted).for_each(|&number| core.agenda.touch(number));
     let captured = pending.fresh.iter().filter(|&&number| core.captures.is_wanted(number));

@@ -125,6 +125,17 @@ impl Xsk {
         unsafe { self.rx.recv(&self.umem, &mut self.received) }
     }
 
+    /// Reads from each fetched frame. Another CPU wrote them, and this way their cache
+    /// misses overlap.
+    #[inline]
+    pub fn warm(&mut self) {
+        for _ in 0..self.received.len() {
+            let Some(packet) = self.received.pop_back() else { break };
+            std::hint::black_box((packet.first().copied(), packet.last().copied()));
+            self.received.push_front(packet);
+        }
+    }
+
     #[inline]
     pub fn deliver(&mut self, mut handle: impl FnMut(&[u8])) {
         let count = self.received.len();

@@ -13,16 +13,16 @@ const NEARLY_FITS: u64 = 115;
 
 const WINDOW: Nanos = 20 * MILLISECOND;
 /// Loads, in per cent of the time.
-const THRIFT_OFF: u64 = 60;
-const THRIFT_ON: u64 = 78;
+const THRIFT_OFF: u64 = 50;
+const THRIFT_ON: u64 = 66;
 const SATURATED: u64 = 88;
 const COMFORTABLE: u64 = 87;
 /// Timers this many per cent of their interval late are behind.
 const BEHIND: u64 = 8;
-const FAR_BEHIND: u64 = 40;
+const FAR_BEHIND: u64 = 50;
 /// Being behind for less than this, or for less than two intervals, is a burst.
 /// Stretching costs every session a poll, so a lag that risks nothing is borne longer.
-const LONGEST_BURST: Nanos = 600 * MILLISECOND;
+const LONGEST_BURST: Nanos = 2000 * MILLISECOND;
 const LONGEST_BURST_FAR_BEHIND: Nanos = 60 * MILLISECOND;
 const CALM_TO_RELAX: Nanos = 400 * MILLISECOND;
 

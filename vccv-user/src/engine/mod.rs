@@ -4,6 +4,7 @@
 //! One thread owns an engine and all its sessions. A turn allocates nothing,
 //! takes no lock and logs nothing.
 
+mod convoys;
 mod entry;
 mod governor;
 mod report;
@@ -12,13 +13,13 @@ mod stalls;
 mod template;
 mod wheel;
 
-use entry::{Climate, Turn};
+use convoys::Convoys;
+use entry::{Climate, Common};
 pub use entry::{Entry, Lineage, Predecessor, Route};
 use governor::Governor;
 pub use governor::UNSTRETCHED;
 use hdrhistogram::{CreationError, Histogram};
 pub use report::{Change, Event, Parcel, Snapshot, Stats};
-use shared::Arrivals;
 pub use shared::{Gaps, Shared, Slot};
 use stalls::Stalls;
 use std::sync::atomic::Ordering::Relaxed;
@@ -36,6 +37,8 @@ use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 /// Timers served between two flushes and two readings of the clock.
 const BATCH: usize = 64;
 const BATCHES_PER_TURN: usize = 4;
+/// A caller that naps wakes up to this late by its own choice.
+const OWN_LATENESS: Nanos = 2 * TICK;
 /// Waking this late is a stall.
 const LATE_WAKE: Nanos = MILLISECOND;
 /// A turn is bounded well below this, so one that took this long was preempted.
@@ -108,20 +111,23 @@ impl Edit {
 
 pub struct Engine {
     shard: Shard,
-    offload: bool,
-    shared: Shared,
-    arrivals: Arrivals,
+    common: Common,
+    convoys: Convoys,
     deaf_until: Instant,
     blind_until: Instant,
     table: Vec<Option<Entry>>,
     wheel: Wheel,
     stalls: Stalls,
     governor: Governor,
-    stats: Stats,
     lateness_us: Histogram<u64>,
     drained: Instant,
     /// When the last turn asked to be followed by another.
     wake: Instant,
+}
+
+/// The end of an excuse that is bounded, and that keeps covering the past once it is lifted.
+fn excused_until(before: Instant, applies: bool, now: Instant) -> Instant {
+    if applies { now + LONGEST_DEAFNESS } else { before.min(now) }
 }
 
 impl Engine {
@@ -134,16 +140,14 @@ impl Engine {
         let capacity = shared.capacity().div_ceil(shard.count as usize);
         Ok(Self {
             shard,
-            offload,
-            shared,
-            arrivals: Arrivals::new(shared.capacity()),
+            common: Common { shared, offload, stats: Stats::default() },
+            convoys: Convoys::new(capacity),
             deaf_until: Instant(0),
             blind_until: Instant(0),
             table: Vec::with_capacity(capacity),
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
             governor: Governor::default(),
-            stats: Stats::default(),
             lateness_us: Histogram::new_with_max(60_000_000, 2)?,
             drained: now,
             wake: Instant::NEVER,
@@ -172,7 +176,7 @@ impl Engine {
             self.record_stall(start, end, link);
         }
         // Time that other threads took from us is as unavailable as time we used.
-        let lost = if late > TICK { late } else { 0 };
+        let lost = late.saturating_sub(OWN_LATENESS);
         if self.governor.handle_work(end, end - start + lost) {
             link.report(Event::Stretch(self.governor.stretch()));
         }
@@ -183,26 +187,20 @@ impl Engine {
 
     /// Past this time, the XDP program stands in.
     fn set_alive_until(&self, until: Instant) {
-        self.shared.pulses[self.shard.index as usize].alive_until_ns.store(until.0, Relaxed);
+        self.common.shared.pulses[self.shard.index as usize].alive_until_ns.store(until.0, Relaxed);
     }
 
     /// Saves every session for a successor. No turn may follow unless the successor fails.
     pub fn freeze(&mut self, now: Instant) {
         self.set_alive_until(now);
-        self.table.iter().flatten().for_each(|entry| entry.save(&self.shared));
+        self.table.iter().flatten().for_each(|entry| entry.save(&self.common.shared));
     }
 
     /// Takes over the state of the sessions that ran in the process before.
     pub fn resume(&mut self, predecessor: &Predecessor, link: &mut impl Link) {
         let now = link.now();
         self.wheel.advance(now);
-        let turn = &mut Turn {
-            link,
-            stats: &mut self.stats,
-            shared: &self.shared,
-            offload: self.offload,
-            now,
-        };
+        let turn = &mut self.common.turn(link, now);
         for (index, entry) in (0..).zip(&mut self.table) {
             if let Some(entry) = entry {
                 entry.resume(predecessor, turn);
@@ -213,14 +211,13 @@ impl Engine {
 
     /// While a device has no sockets, a packet that XDP could not deliver counts as good.
     pub fn set_deaf(&mut self, is_deaf: bool, now: Instant) {
-        self.deaf_until = if is_deaf { now + LONGEST_DEAFNESS } else { self.deaf_until.min(now) };
+        self.deaf_until = excused_until(self.deaf_until, is_deaf, now);
     }
 
     /// While the predecessor's program is still attached, arrivals go to its maps, so a
     /// silence means nothing. Replacing a program can take the kernel tens of milliseconds.
     pub fn set_blind(&mut self, is_blind: bool, now: Instant) {
-        self.blind_until =
-            if is_blind { now + LONGEST_DEAFNESS } else { self.blind_until.min(now) };
+        self.blind_until = excused_until(self.blind_until, is_blind, now);
     }
 
     fn record_stall(&mut self, start: Instant, end: Instant, link: &mut impl Link) {
@@ -230,20 +227,14 @@ impl Engine {
 
     #[inline]
     fn handle_frame(&mut self, now: Instant, frame: &[u8], link: &mut impl Link) {
-        self.stats.rx_packets += 1;
+        self.common.stats.rx_packets += 1;
         let result = Tag::read(frame).ok_or(Discard::UnknownSession).and_then(|tag| {
             let index = tag.session / self.shard.count;
             let entry = self.table.get_mut(index as usize).and_then(Option::as_mut);
             let entry =
                 entry.filter(|e| e.session() == tag.session).ok_or(Discard::UnknownSession)?;
             let before = entry.deadline();
-            let turn = &mut Turn {
-                link,
-                stats: &mut self.stats,
-                shared: &self.shared,
-                offload: self.offload,
-                now,
-            };
+            let turn = &mut self.common.turn(link, now);
             let result = entry.handle_frame(tag, frame, turn);
             // A heartbeat only pushes the deadline back, and so moves no timer.
             if entry.deadline() < before {
@@ -252,7 +243,7 @@ impl Engine {
             result
         });
         if let Err(discard) = result {
-            self.stats.discards[discard as usize] += 1;
+            self.common.stats.discards[discard as usize] += 1;
         }
     }
 
@@ -270,16 +261,12 @@ impl Engine {
         let mut shortest = Nanos::MAX;
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
-                shortest = shortest.min(entry.prepare(
-                    now,
-                    &self.shared,
-                    &mut self.arrivals,
-                    self.offload,
-                ));
+                shortest = shortest.min(entry.prepare(now, &self.common));
             }
         }
         // About eight sessions share a wake-up, but the grid stays fine enough for jitter.
-        let grid = (self.stats.sessions / 8).max(16).ilog2() as u8;
+        let sessions = self.common.stats.sessions;
+        let grid = (sessions / 8).max(16).ilog2() as u8;
         let pacing = Pacing { thrifty: self.governor.thrifty, grid };
         let climate = Climate {
             drained: self.drained,
@@ -290,16 +277,11 @@ impl Engine {
             pacing,
             stalls: &self.stalls,
         };
-        let turn = &mut Turn {
-            link,
-            stats: &mut self.stats,
-            shared: &self.shared,
-            offload: self.offload,
-            now,
-        };
+        let turn = &mut self.common.turn(link, now);
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
-                self.wheel.set(index, entry.handle_timer(&climate, turn));
+                let convoy = self.convoys.of(index, sessions);
+                self.wheel.set(index, entry.handle_timer(&climate, convoy, turn));
             }
         }
         link.flush();
@@ -318,13 +300,7 @@ impl Engine {
         }
         let now = link.now();
         self.wheel.advance(now);
-        let turn = &mut Turn {
-            link,
-            stats: &mut self.stats,
-            shared: &self.shared,
-            offload: self.offload,
-            now,
-        };
+        let turn = &mut self.common.turn(link, now);
         let place = &mut self.table[index as usize];
         match (edit, &mut *place) {
             (Edit::Place(_, other), place) => {
@@ -340,7 +316,7 @@ impl Engine {
 
     pub fn snapshot(&self, session: u32) -> Option<Snapshot> {
         let entry = self.table.get((session / self.shard.count) as usize)?.as_ref()?;
-        Some(entry.snapshot(&self.shared, self.offload))
+        Some(entry.snapshot(&self.common))
     }
 
     pub fn is_captured(&self, session: u32) -> bool {
@@ -362,7 +338,7 @@ impl Engine {
             busy: self.governor.busy_total,
             stretch_percent: self.governor.stretch(),
             overloads: self.governor.episodes,
-            ..self.stats
+            ..self.common.stats
         }
     }
 }

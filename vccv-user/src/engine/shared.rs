@@ -54,33 +54,6 @@ impl Shared {
     }
 }
 
-/// The engine's own copy of the arrival times. Another CPU writes the originals,
-/// so fetching their cache line is dear, and all of the line is kept.
-pub(super) struct Arrivals(Vec<u64>);
-
-impl Arrivals {
-    const LINE: usize = 8;
-
-    pub fn new(capacity: usize) -> Self {
-        Self(vec![0; capacity])
-    }
-
-    /// A time that is true, and is the latest unless it is after `enough`.
-    #[inline]
-    pub fn get(&mut self, shared: &Shared, session: u32, enough: Instant) -> Instant {
-        let index = session as usize;
-        if self.0[index] <= enough.0 {
-            let first = index - index % Self::LINE;
-            for (copy, original) in
-                self.0[first..].iter_mut().zip(&shared.arrivals[first..]).take(Self::LINE)
-            {
-                *copy = original.load(Relaxed);
-            }
-        }
-        Instant(self.0[index])
-    }
-}
-
 /// Between steady heartbeats, in microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gaps {
@@ -94,6 +67,12 @@ pub struct Gaps {
 pub struct Slot<'a> {
     shared: &'a Shared,
     index: usize,
+}
+
+/// Only one thread writes the word, so this needs no locked instruction.
+#[inline]
+fn increment(word: &AtomicU64) {
+    word.store(word.load(Relaxed).wrapping_add(1), Relaxed);
 }
 
 impl Slot<'_> {
@@ -127,6 +106,31 @@ impl Slot<'_> {
         h.min_gap_us.store(u32::MAX, Relaxed);
         h.max_gap_us.store(0, Relaxed);
         self.forget_last_drop();
+        let saved = self.saved();
+        saved.rx_packets.store(0, Relaxed);
+        saved.tx_packets.store(0, Relaxed);
+        saved.down_count.store(0, Relaxed);
+    }
+
+    /// Counts a good packet that reached the engine.
+    #[inline]
+    pub fn count_received(self) {
+        increment(&self.saved().rx_packets);
+    }
+
+    #[inline]
+    pub fn count_sent(self) {
+        increment(&self.saved().tx_packets);
+    }
+
+    pub fn count_down(self) {
+        let count = &self.saved().down_count;
+        count.store(count.load(Relaxed).saturating_add(1), Relaxed);
+    }
+
+    /// Records when the state last changed.
+    pub fn set_since(self, at: Instant) {
+        self.saved().since_ns.store(at.0, Relaxed);
     }
 
     /// Tells the XDP program what the peer's steady packet is.
@@ -136,6 +140,12 @@ impl Slot<'_> {
         for (word, bytes) in self.heartbeat().expected.iter().zip(packet.as_chunks().0).rev() {
             word.store(u64::from_ne_bytes(*bytes), Release);
         }
+    }
+
+    #[inline]
+    pub fn expects(self, packet: &[u8; BFD_LEN]) -> bool {
+        let words = self.heartbeat().expected.iter().map(|word| word.load(Relaxed).to_ne_bytes());
+        words.eq(packet.as_chunks().0.iter().copied())
     }
 
     pub fn expect_nothing(self) {

@@ -1,5 +1,6 @@
 //! A session's prebuilt frame. Sending an unchanged heartbeat is one copy.
 
+use smallvec::SmallVec;
 use vccv_common::codes::CHANNEL_TP_CV;
 
 use crate::proto::encap::Frame;
@@ -7,44 +8,40 @@ use crate::wire::{ip, mep_id};
 
 /// Room for the longest encapsulation with the longest authentication section.
 const CAPACITY: usize = 192;
+/// Frames up to this length need no allocation.
+const INLINE: usize = 48;
 /// Room for a CV message.
 pub type Scratch = [u8; CAPACITY + mep_id::MAX_LEN];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[repr(C)]
 pub struct Template {
-    len: u8,
     bfd_at: u8,
     /// As in [`Frame`], with zero for none.
     ip_headers: [u8; 2],
-    bytes: [u8; CAPACITY],
+    bytes: SmallVec<[u8; INLINE]>,
 }
 
 impl Template {
     /// `frame` ends with a BFD packet of `bfd_len` bytes.
     pub fn new(frame: &Frame, bfd_len: usize) -> Option<Self> {
-        let mut bytes = [0; CAPACITY];
-        let len = frame.bytes.len();
-        bytes.get_mut(..len)?.copy_from_slice(&frame.bytes);
-        let bfd_at = len.checked_sub(bfd_len)? as u8;
+        let bytes = Some(&frame.bytes[..]).filter(|bytes| bytes.len() <= CAPACITY)?;
         Some(Self {
-            len: len as u8,
-            bfd_at,
+            bfd_at: bytes.len().checked_sub(bfd_len)? as u8,
             ip_headers: frame.ip_headers.map(|at| at.unwrap_or(0) as u8),
-            bytes,
+            bytes: SmallVec::from_slice(bytes),
         })
     }
 
     #[inline]
     pub fn frame(&self) -> &[u8] {
-        &self.bytes[..usize::from(self.len)]
+        &self.bytes
     }
 
     /// Puts `bfd` in the frame, and says whether that changed it. `None` if it has
     /// not the length given to [`Self::new`].
     #[inline]
     pub fn fill(&mut self, bfd: &[u8]) -> Option<bool> {
-        let frame = &mut self.bytes[..usize::from(self.len)];
+        let frame = &mut self.bytes[..];
         let place = Some(&mut frame[usize::from(self.bfd_at)..])
             .filter(|place| place.len() == bfd.len())?;
         if place == bfd {

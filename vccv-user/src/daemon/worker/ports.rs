@@ -127,6 +127,7 @@ impl Inbox for Input<'_> {
                 let count = socket.fetch();
                 if count > 0 {
                     let now = dataplane::now();
+                    socket.warm();
                     socket.deliver(|frame| {
                         if !self.exchange.forward(frame) {
                             deliver(now, frame);

@@ -5,6 +5,8 @@ mod publish;
 mod saved;
 mod timer;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 pub use saved::Predecessor;
 pub(super) use timer::Climate;
 use vccv_common::tag::{Message, Tag};
@@ -17,7 +19,6 @@ use crate::proto::bfd::{Discard, Timers};
 use crate::proto::encap::{Encapsulation, Flow};
 use crate::proto::monitor::{Condition, Monitor};
 use crate::proto::time::Instant;
-use crate::wire::bfd::Control;
 use crate::wire::{ethernet, ip};
 
 /// Where a session's packets go.
@@ -52,31 +53,42 @@ pub struct Lineage {
     pub predecessor: Option<u32>,
 }
 
-/// The hot fields come first, so that a heartbeat touches few cache lines.
-#[repr(C)]
+/// Its packet and down counts, and the time of its last change, are kept only in the
+/// `sessions` map, where they outlast a crash.
 pub struct Entry {
     monitor: Monitor,
-    tx_packets: u64,
     session: u32,
     stretch: u16,
-    /// `expected` is present. The XDP program knows the peer's steady packet, and may absorb it.
+    /// The XDP program knows the peer's steady packet, and may absorb it.
     is_expecting: bool,
     is_captured: bool,
     /// `None` until the next hop is known.
     route: Option<Route>,
-    /// The packet that the XDP program expects.
-    expected: Option<Control>,
     is_covered: bool,
     configured: Timers,
     reported: Condition,
-    since: Instant,
     /// When a redirected packet, good or bad, was last read.
     last_read: Instant,
-    rx_packets: u64,
     discarded: u64,
-    down_count: u32,
     last_discard: Option<Discard>,
-    lineage: Lineage,
+    /// These three are a [`Lineage`], which would bring its padding along.
+    identity: u64,
+    source_port: u16,
+    predecessor: Option<u32>,
+}
+
+/// What all of an engine's entries have in common.
+pub(super) struct Common {
+    pub shared: Shared,
+    pub offload: bool,
+    pub stats: Stats,
+}
+
+impl Common {
+    #[inline]
+    pub fn turn<'a, L>(&'a mut self, link: &'a mut L, now: Instant) -> Turn<'a, L> {
+        Turn { link, stats: &mut self.stats, shared: &self.shared, offload: self.offload, now }
+    }
 }
 
 /// What an entry needs from the engine during one turn.
@@ -89,8 +101,9 @@ pub(super) struct Turn<'a, L> {
 }
 
 impl Entry {
-    /// The bytes that a session takes in an engine, with its timer and its arrival time.
-    pub const FOOTPRINT: usize = size_of::<Option<Self>>() + super::wheel::BYTES_PER_TIMER + 8;
+    /// The bytes that a session takes in an engine, with its timer. A long frame, keys and
+    /// a MEP are on the heap besides.
+    pub const FOOTPRINT: usize = size_of::<Option<Self>>() + super::wheel::BYTES_PER_TIMER;
 
     pub fn new(
         session: u32,
@@ -102,22 +115,19 @@ impl Entry {
         Self {
             reported: monitor.condition(),
             monitor,
-            tx_packets: 0,
             session,
             stretch: UNSTRETCHED,
             is_expecting: false,
             is_captured: false,
             route,
-            expected: None,
             is_covered: false,
             configured: timers,
-            since: Instant(0),
             last_read: Instant(0),
-            rx_packets: 0,
             discarded: 0,
-            down_count: 0,
             last_discard: None,
-            lineage,
+            identity: lineage.identity,
+            source_port: lineage.source_port,
+            predecessor: lineage.predecessor,
         }
     }
 
@@ -135,9 +145,9 @@ impl Entry {
     }
 
     pub(super) fn arrive(&mut self, turn: &mut Turn<'_, impl Link>) {
-        self.since = turn.now;
         turn.stats.count(&self.reported, 1);
         turn.shared.slot(self.session).reset();
+        turn.shared.slot(self.session).set_since(turn.now);
         self.publish(turn, 0);
     }
 
@@ -149,7 +159,7 @@ impl Entry {
     pub(super) fn apply(&mut self, edit: &mut Edit, turn: &mut Turn<'_, impl Link>) {
         match edit {
             Edit::Place(..) => {}
-            Edit::Route(_, route) => self.route = route.take(),
+            Edit::Route(_, route) => std::mem::swap(&mut self.route, route),
             Edit::Timers(_, timers) => {
                 self.configured = *timers;
                 self.monitor.set_timers(stretched(*timers, self.stretch));
@@ -165,8 +175,7 @@ impl Entry {
             Edit::Blocks(_, blocks) => self.monitor.set_blocks(*blocks),
             Edit::Capture(_, is_captured) => self.is_captured = *is_captured,
             Edit::ClearCounters(_) => {
-                (self.rx_packets, self.tx_packets, self.discarded, self.down_count) = (0, 0, 0, 0);
-                self.last_discard = None;
+                (self.discarded, self.last_discard) = (0, None);
                 turn.shared.slot(self.session).clear_counters();
             }
         }
@@ -213,13 +222,14 @@ impl Entry {
             packet.verified_udp().ok_or(Discard::BadChecksum)?.payload
         };
         let result = self.monitor.handle_message(turn.now, tag.message, payload);
+        let slot = turn.shared.slot(self.session);
         if result.is_ok() {
-            self.rx_packets += 1;
+            slot.count_received();
             self.last_discard = None;
         }
         match result {
             // A steady heartbeat changes nothing that anyone needs to hear of.
-            Ok(Some(packet)) if self.expected == Some(packet) => return Ok(()),
+            Ok(Some(packet)) if self.is_expecting && slot.expects(&packet.emit()) => return Ok(()),
             Ok(Some(packet)) => {
                 self.set_expected(Some(packet).filter(|p| !p.poll && !p.is_final), turn)
             }
@@ -230,24 +240,25 @@ impl Entry {
         result.map(drop)
     }
 
-    pub(super) fn snapshot(&self, shared: &Shared, offload: bool) -> Snapshot {
-        let (slot, bfd) = (shared.slot(self.session), &self.monitor.bfd);
+    pub(super) fn snapshot(&self, common: &Common) -> Snapshot {
+        let (slot, bfd) = (common.shared.slot(self.session), &self.monitor.bfd);
+        let saved = slot.saved();
         let alarms = self.monitor.mep.as_ref().map(|mep| &mep.alarms);
         Snapshot {
             session: self.session,
             condition: self.reported,
-            since: self.since,
+            since: Instant(saved.since_ns.load(Relaxed)),
             discriminator: bfd.discriminator(),
             remote: *bfd.remote(),
             configured: self.configured,
             tx_interval_us: self.monitor.sender().tx_interval(),
             rx_interval_us: bfd.rx_interval(),
             detection_time: bfd.detection_time(),
-            offloaded: self.is_expecting && self.may_absorb(offload),
+            offloaded: self.is_expecting && self.may_absorb(common.offload),
             covered: self.is_covered,
-            rx_packets: self.rx_packets + slot.absorbed(),
-            tx_packets: self.tx_packets,
-            down_count: self.down_count,
+            rx_packets: saved.rx_packets.load(Relaxed) + slot.absorbed(),
+            tx_packets: saved.tx_packets.load(Relaxed),
+            down_count: saved.down_count.load(Relaxed),
             discarded: self.discarded + slot.dropped(),
             last_discard: self
                 .last_discard

@@ -16,8 +16,8 @@ impl Entry {
 
     pub(super) fn set_expected(&mut self, packet: Option<Control>, turn: &mut Turn<'_, impl Link>) {
         let slot = turn.shared.slot(self.session);
-        self.expected = packet.filter(|_| self.monitor.bfd.is_steady());
-        match self.expected {
+        let expected = packet.filter(|_| self.monitor.bfd.is_steady());
+        match expected {
             Some(packet) => slot.expect(&packet.emit()),
             None if self.is_expecting => {
                 slot.expect_nothing();
@@ -25,7 +25,7 @@ impl Entry {
             }
             None => {}
         }
-        self.is_expecting = self.expected.is_some();
+        self.is_expecting = expected.is_some();
     }
 
     /// `silence_us` is for a timeout, and otherwise zero.
@@ -84,9 +84,10 @@ impl Entry {
         turn.stats.count(&old, -1);
         turn.stats.count(&new, 1);
         if new.state != old.state {
-            self.since = turn.now;
+            let slot = turn.shared.slot(self.session);
+            slot.set_since(turn.now);
             if old.state == State::Up {
-                self.down_count = self.down_count.saturating_add(1);
+                slot.count_down();
                 turn.stats.down_count += 1;
             }
         }

@@ -49,7 +49,6 @@ impl Entry {
         let (saved, remote, source) = (slot.saved(), memory.remote, self.monitor.source());
         let source_state = source.map_or(0, |source| source.state() as u8);
         for (word, value) in [
-            (&saved.down_count, self.down_count),
             (&saved.local_discriminator, self.monitor.bfd.discriminator()),
             (&saved.remote_discriminator, remote.discriminator),
             (
@@ -74,7 +73,7 @@ impl Entry {
             (&saved.remote_min_rx_us, remote.min_rx),
             (&saved.tx_in_force_us, self.monitor.sender().timers().tx_in_force()),
             (&saved.rx_in_force_us, memory.rx_in_force),
-            (&saved.source_port, self.lineage.source_port.into()),
+            (&saved.source_port, self.source_port.into()),
             (&saved.sink_discriminator, source.map_or(0, |source| source.remote().discriminator)),
         ] {
             word.store(value, Relaxed);
@@ -87,11 +86,7 @@ impl Entry {
                 .for_each(|(word, value)| word.store(value, Relaxed));
         }
         self.save_sequence(shared);
-        saved.since_ns.store(self.since.0, Relaxed);
-        // Absorbed packets are counted in the `heartbeats` map, which is pinned too.
-        saved.rx_packets.store(self.rx_packets, Relaxed);
-        saved.tx_packets.store(self.tx_packets, Relaxed);
-        saved.identity.store(self.lineage.identity, Release);
+        saved.identity.store(self.identity, Release);
     }
 
     pub(super) fn save_sequence(&self, shared: &Shared) {
@@ -105,10 +100,10 @@ impl Entry {
         turn: &mut Turn<'_, impl Link>,
     ) {
         let is_present = |&number: &u32| (number as usize) < predecessor.0.capacity();
-        let Some(number) = self.lineage.predecessor.take().filter(is_present) else { return };
+        let Some(number) = self.predecessor.take().filter(is_present) else { return };
         let old = predecessor.0.slot(number);
         let saved = old.saved();
-        if saved.identity.load(Acquire) != self.lineage.identity {
+        if saved.identity.load(Acquire) != self.identity {
             return;
         }
         let [state, diag, silent, source_state] = saved.local.load(Relaxed).to_le_bytes();
@@ -133,12 +128,16 @@ impl Entry {
             tx_in_force,
             rx_in_force,
         };
-        self.since = Instant(saved.since_ns.load(Relaxed));
-        self.down_count = saved.down_count.load(Relaxed);
-        self.rx_packets = saved.rx_packets.load(Relaxed).wrapping_add(old.absorbed());
-        self.tx_packets = saved.tx_packets.load(Relaxed);
-        turn.stats.down_count += u64::from(self.down_count);
-        turn.stats.tx_packets += self.tx_packets;
+        let slot = turn.shared.slot(self.session);
+        let (ours, down_count, tx_packets) =
+            (slot.saved(), saved.down_count.load(Relaxed), saved.tx_packets.load(Relaxed));
+        slot.set_since(Instant(saved.since_ns.load(Relaxed)));
+        ours.down_count.store(down_count, Relaxed);
+        // Absorbed packets were counted in the `heartbeats` map.
+        ours.rx_packets.store(saved.rx_packets.load(Relaxed).wrapping_add(old.absorbed()), Relaxed);
+        ours.tx_packets.store(tx_packets, Relaxed);
+        turn.stats.down_count += u64::from(down_count);
+        turn.stats.tx_packets += tx_packets;
         if let Some(auth) = &mut self.monitor.auth {
             auth.next_sequence = saved.auth_sequence.load(Relaxed);
         }
@@ -149,10 +148,11 @@ impl Entry {
         // A daemon that was killed while it said goodbye leaves an AdminDown that nobody asked for.
         if (has_lapsed && is_enabled) || is_enabled == (memory.state == State::AdminDown) {
             self.monitor.resume_alarms(alarms);
-            let was_up = memory.state == State::Up;
-            self.down_count = self.down_count.saturating_add(was_up.into());
-            turn.stats.down_count += u64::from(was_up);
-            self.since = turn.now;
+            if memory.state == State::Up {
+                slot.count_down();
+                turn.stats.down_count += 1;
+            }
+            slot.set_since(turn.now);
             return self.publish(turn, 0);
         }
 
@@ -193,7 +193,7 @@ impl Entry {
         let expected =
             Control::parse(words.as_flattened()).ok().filter(|_| self.monitor.auth.is_none());
         self.set_expected(expected, turn);
-        turn.shared.slot(self.session).set_last_sent(last_tx);
+        slot.set_last_sent(last_tx);
         self.publish(turn, 0);
     }
 }

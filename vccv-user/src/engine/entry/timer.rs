@@ -1,15 +1,14 @@
 //! What a session does when its timer fires: judge a silence, and send.
 
-use super::{Entry, Turn};
+use std::hint::black_box;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Common, Entry, Turn};
 use crate::engine::governor::stretched;
-use crate::engine::shared::Arrivals;
 use crate::engine::stalls::Stalls;
-use crate::engine::{Link, Parcel, Shared, TICK};
+use crate::engine::{Link, Parcel, TICK};
 use crate::proto::bfd::Pacing;
 use crate::proto::time::{Instant, MICROSECOND, Nanos};
-
-/// Counters are saved once in this many packets, so a crash loses few.
-const PACKETS_PER_SAVE: u64 = 64;
 
 /// What holds for all sessions during one batch.
 pub(in crate::engine) struct Climate<'a> {
@@ -33,23 +32,16 @@ impl Entry {
     /// The engine calls this for a whole batch before serving it, so that the
     /// batch's cache misses overlap rather than follow each other.
     #[inline]
-    pub(in crate::engine) fn prepare(
-        &mut self,
-        now: Instant,
-        shared: &Shared,
-        arrivals: &mut Arrivals,
-        offload: bool,
-    ) -> Nanos {
-        let bfd = &mut self.monitor.bfd;
+    pub(in crate::engine) fn prepare(&mut self, now: Instant, common: &Common) -> Nanos {
+        let (slot, bfd) = (common.shared.slot(self.session), &mut self.monitor.bfd);
         let interval = u64::from(bfd.tx_interval()) * MICROSECOND;
-        // An arrival matters only if the session would otherwise time out before the next visit.
-        if offload && self.is_expecting && bfd.detection_deadline() <= now + interval {
-            let enough = Instant((now + interval).0.saturating_sub(bfd.detection_time()));
-            bfd.handle_repeat(arrivals.get(shared, self.session, enough));
+        // Another CPU writes arrivals, so reading one is dear. It matters only if the
+        // session would otherwise time out before the next visit.
+        if common.offload && self.is_expecting && bfd.detection_deadline() <= now + interval {
+            bfd.handle_repeat(slot.absorbed_at());
         }
-        std::hint::black_box(
-            self.route.as_ref().and_then(|route| route.template.frame().last().copied()),
-        );
+        black_box(self.route.as_ref().and_then(|route| route.template.frame().last().copied()));
+        black_box(slot.saved().tx_packets.load(Relaxed));
         interval
     }
 
@@ -58,6 +50,7 @@ impl Entry {
     pub(in crate::engine) fn handle_timer(
         &mut self,
         climate: &Climate<'_>,
+        convoy: Option<&mut Instant>,
         turn: &mut Turn<'_, impl Link>,
     ) -> Instant {
         if self.stretch != climate.stretch
@@ -77,6 +70,9 @@ impl Entry {
         }
         if let Some(packet) = self.monitor.poll_transmit(turn.now, climate.pacing) {
             self.transmit(packet.as_bytes(), turn);
+            if let Some(together) = convoy {
+                self.monitor.bfd.keep_step(together);
+            }
         }
         self.monitor.deadline().min(verdict_due)
     }
@@ -125,8 +121,7 @@ impl Entry {
             && let Some(frame) =
                 route.template.verification(packet.as_bytes(), id.as_bytes(), &mut [0; _])
         {
-            self.tx_packets +=
-                u64::from(send(self.session, self.is_captured, route.port, frame, turn));
+            send(self.session, self.is_captured, route.port, frame, turn);
         }
     }
 
@@ -136,13 +131,7 @@ impl Entry {
         match self.route.as_mut().and_then(|route| Some((route.template.fill(packet)?, route))) {
             Some((changed, route)) => {
                 is_new = changed;
-                self.tx_packets += u64::from(send(
-                    self.session,
-                    self.is_captured,
-                    route.port,
-                    route.template.frame(),
-                    turn,
-                ));
+                send(self.session, self.is_captured, route.port, route.template.frame(), turn);
             }
             None => turn.stats.tx_failed += 1,
         }
@@ -153,25 +142,19 @@ impl Entry {
         // A head changes state by sending, and no packet from a peer would publish that.
         if is_new && self.monitor.mep.is_some() && self.monitor.bfd.state() != self.reported.state {
             self.publish(turn, 0);
-        } else if self.tx_packets % PACKETS_PER_SAVE == u64::from(self.session) % PACKETS_PER_SAVE {
-            self.save(turn.shared);
         }
     }
 }
 
 #[inline]
-fn send(
-    session: u32,
-    is_captured: bool,
-    port: u16,
-    frame: &[u8],
-    turn: &mut Turn<'_, impl Link>,
-) -> bool {
-    let sent = turn.link.send(port, frame);
-    turn.stats.tx_packets += u64::from(sent);
-    turn.stats.tx_failed += u64::from(!sent);
-    if is_captured && sent {
+fn send(session: u32, is_captured: bool, port: u16, frame: &[u8], turn: &mut Turn<'_, impl Link>) {
+    if !turn.link.send(port, frame) {
+        turn.stats.tx_failed += 1;
+        return;
+    }
+    turn.stats.tx_packets += 1;
+    turn.shared.slot(session).count_sent();
+    if is_captured {
         turn.link.post(Parcel::Sent, session, turn.now, frame);
     }
-    sent
 }

@@ -30,14 +30,17 @@ impl Jitter {
         }
     }
 
-    /// 75 to 100 % of the interval after `last`, or to 90 % at multiplier 1. The
-    /// range is narrowed a little, so that timer granularity keeps within it.
+    /// The choice that sends at `at`, if the range allows it.
+    #[inline]
+    pub fn reaching(at: Instant, last: Instant, interval: Nanos, multiplier: u8) -> Option<Self> {
+        let (least, range) = window(interval, multiplier);
+        let offset = at.0.checked_sub((last + least).0).filter(|&offset| offset < range)?;
+        Some(Self { position: ((offset << 16) / range) as u16, grid: 0 })
+    }
+
     #[inline]
     pub fn next(self, last: Instant, interval: Nanos, multiplier: u8) -> Instant {
-        let most = if multiplier == 1 { interval / 10 * 9 } else { interval };
-        let most = most - (interval / 8).min(250 * MICROSECOND);
-        let least = interval / 4 * 3 + (interval / 64).min(100 * MICROSECOND);
-        let range = most.saturating_sub(least);
+        let (least, range) = window(interval, multiplier);
         let next = last + least + ((range * u64::from(self.position)) >> 16);
         let step = 1 << (interval >> self.grid).max(1).ilog2();
         // Fast sessions keep the engine awake anyway.
@@ -47,4 +50,14 @@ impl Jitter {
         let on_grid = Instant(next.0 & !(step - 1));
         if on_grid < last + least { on_grid + step } else { on_grid }
     }
+}
+
+/// The shortest gap, and how much longer one may be: 75 to 100 % of the interval, or to 90 %
+/// at multiplier 1. That is narrowed a little, so that timer granularity keeps within it.
+#[inline]
+fn window(interval: Nanos, multiplier: u8) -> (Nanos, Nanos) {
+    let most = if multiplier == 1 { interval / 10 * 9 } else { interval };
+    let most = most - (interval / 8).min(250 * MICROSECOND);
+    let least = interval / 4 * 3 + (interval / 64).min(100 * MICROSECOND);
+    (least, most.saturating_sub(least))
 }

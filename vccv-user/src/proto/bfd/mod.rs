@@ -69,7 +69,8 @@ pub struct Session {
     has_news: bool,
     /// AdminDown has been sent for long enough.
     has_retired: bool,
-    phase_end: Option<Instant>,
+    /// `NEVER` outside a timed phase.
+    phase_end: Instant,
     jitter: Jitter,
     rng: fastrand::Rng,
 }
@@ -89,7 +90,7 @@ impl Session {
             status_diag: Diag::NONE,
             hold: None,
             has_retired: false,
-            phase_end: None,
+            phase_end: Instant::NEVER,
             state: State::Down,
             diag: Diag::NONE,
             // A peer that is never heard times out too, as if it sent at the slow rate.
@@ -337,7 +338,7 @@ impl Session {
 
     fn enter(&mut self, state: State, diag: Diag) {
         (self.state, self.diag) = (state, diag);
-        (self.has_news, self.has_retired, self.phase_end) = (true, false, None);
+        (self.has_news, self.has_retired, self.phase_end) = (true, false, Instant::NEVER);
         self.timers.set_up(state == State::Up);
     }
 }

@@ -86,6 +86,18 @@ impl Session {
         Some(Control { poll, is_final, ..self.heartbeat() })
     }
 
+    /// After a packet: sends the next at `together` if that is within the jitter range,
+    /// and otherwise sets `together` to the time that this session drew.
+    #[inline]
+    pub fn keep_step(&mut self, together: &mut Instant) {
+        let (interval, multiplier) =
+            (u64::from(self.tx_interval()) * MICROSECOND, self.timers.wanted().multiplier);
+        match Jitter::reaching(*together, self.last_tx, interval, multiplier) {
+            Some(jitter) => self.jitter = jitter,
+            None => *together = self.jitter.next(self.last_tx, interval, multiplier),
+        }
+    }
+
     /// Three things get no answer, and so last for one detection time of the
     /// peer's: MPLS-TP's AdminDown, and a head's start and its change of timers
     /// (RFC 8562 §5.9, §5.10).
@@ -99,10 +111,13 @@ impl Session {
         let length = u64::from(self.tx_interval())
             * MICROSECOND
             * u64::from(self.timers.wanted().multiplier);
-        if *self.phase_end.get_or_insert(now + length) > now {
+        if self.phase_end == Instant::NEVER {
+            self.phase_end = now + length;
+        }
+        if self.phase_end > now {
             return;
         }
-        self.phase_end = None;
+        self.phase_end = Instant::NEVER;
         match self.state {
             State::AdminDown => self.has_retired = true,
             State::Down => self.enter(State::Up, Diag::NONE),
