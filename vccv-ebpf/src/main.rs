@@ -34,6 +34,12 @@ pub fn vccv_linear(ctx: XdpContext) -> u32 {
     run(&ctx).unwrap_or(XDP_PASS)
 }
 
+/// Never attached. The benchmark times it, to learn what its own measuring costs.
+#[xdp(frags)]
+pub fn vccv_empty(_: XdpContext) -> u32 {
+    XDP_PASS
+}
+
 #[inline(always)]
 fn run(ctx: &XdpContext) -> Option<u32> {
     let (counters, settings) = (maps::this_cpu_counters()?, maps::daemon_settings()?);

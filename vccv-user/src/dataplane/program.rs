@@ -81,7 +81,7 @@ plain!(
 pub struct Program {
     ebpf: Ebpf,
     shared: Shared,
-    /// Which of the object's two entry points is loaded.
+    /// Which of the object's entry points is loaded.
     entry: &'static str,
     next: Option<OwnedFd>,
 }
@@ -111,6 +111,11 @@ impl Program {
             )
         };
         program.chain(path).or_else(|_| load("vccv_linear")?.chain(path).with_context(remedy))
+    }
+
+    /// A program that passes every frame unread: the baseline for [`Self::test_run`].
+    pub fn load_empty(object: &[u8]) -> Result<Self> {
+        Self::try_load(object, 1, None, "vccv_empty")
     }
 
     fn try_load(

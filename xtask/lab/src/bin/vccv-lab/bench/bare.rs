@@ -13,7 +13,11 @@ use vccv_user::dataplane::{Attachment, OBJECT, Program, Xsk, XskOptions};
 use vccv_user::proto::encap::{Flow, ingress};
 use vccv_user::wire::ethernet::Header;
 
+use super::veth::Veth;
 use crate::usage::{self, CPUS};
+
+/// Lets the other side attach first.
+const HEAD_START: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Floor {
@@ -23,9 +27,10 @@ pub struct Floor {
     pub cpu_ns_per_packet: f64,
 }
 
-pub fn run(absorbed: bool, span: Duration) -> Result<Floor> {
+pub fn run(absorbed: bool, veth: Veth, span: Duration) -> Result<Floor> {
     let lab = Lab::direct(1)?;
-    let end = Instant::now() + span;
+    veth.apply(&lab)?;
+    let end = Instant::now() + 2 * HEAD_START + span;
     let sent = thread::scope(|scope| {
         let lab = &lab;
         let threads = Side::BOTH.map(|side| {
@@ -71,8 +76,7 @@ fn spin(lab: &Lab, side: Side, absorbed: bool, end: Instant) -> Result<(u64, f64
         .bfd_frame(&Header::default(), Flow::new(0, 0), &PAYLOAD)
         .context("no frame")?
         .bytes;
-    // Lets the other side attach first.
-    thread::sleep(Duration::from_millis(300));
+    thread::sleep(HEAD_START);
     let cpu = || {
         nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID
             .now()

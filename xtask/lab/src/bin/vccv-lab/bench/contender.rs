@@ -26,6 +26,10 @@ pub enum Contender {
 }
 
 impl Contender {
+    pub fn is_ours(self) -> bool {
+        !matches!(self, Self::Bird | Self::Frr)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Pseudowires => "vccv pseudowires",

@@ -1,36 +1,47 @@
 //! The benchmark. `docs/performance.md` describes its method.
 
 mod bare;
+mod chart;
 mod checks;
 pub mod contender;
+mod cost;
+mod detection;
 mod report;
+mod running;
 mod search;
 mod trial;
+mod veth;
 mod witness;
 
 use std::fs;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use contender::{Contender, WITNESSES};
 use indicatif::ProgressBar;
 use report::{Capacity, Results, grouped};
-use trial::{Load, Trial};
+use running::Load;
+use trial::Trial;
 use vccv_user::config::MAX_SESSIONS;
 use vccv_user::proto::time::Micros;
+use veth::Veth;
 
 /// Makes a stopped daemon fall silent at once.
 pub const NO_STAND_IN: &str = "restart_grace = \"0s\"\n";
 
 const PROBE: Duration = Duration::from_secs(2);
+/// With `--quick`, each search may start trials for this long.
+const QUICK_SEARCH: Duration = Duration::from_secs(23);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Part {
     /// The bare AF_XDP loop
     Floor,
-    /// Mass failure, signalling, idle cost and classifier cost
+    /// Detection, mass failure, signalling, idle cost and classifier cost
     Checks,
+    /// CPU a packet, in turns with the bare loop
+    Cost,
     /// vccv at set loads
     Fixed,
     /// The search for each contender's most sessions
@@ -39,7 +50,7 @@ enum Part {
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// About three minutes: 10 ms only, and short runs
+    /// Under two minutes: the floor, and a coarse search at 10 ms with short runs
     #[arg(long)]
     quick: bool,
     /// The length of a full run [default: 60, or 2 with --quick]
@@ -54,26 +65,34 @@ pub struct Options {
     /// Search only at these intervals, in microseconds
     #[arg(long, value_delimiter = ',', value_name = "US", value_parser = clap::value_parser!(u32).range(1000..))]
     interval: Vec<u32>,
+    /// How the link delivers frames
+    #[arg(long, default_value = "plain")]
+    veth: Veth,
     /// Where to write results.md, results.json and capacity.svg
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     out: PathBuf,
 }
 
-const fn load(contender: Contender, sessions: u32, interval_us: u32, show: bool) -> Load {
-    Load { contender, sessions, interval_us, show }
-}
+/// The load under which detection is timed.
+const FULL_LOAD: Load = Load::new(Contender::Pseudowires, 4000, 10_000);
+
+/// The last two have the same packet rate.
+const COSTED: [Load; 3] = [
+    FULL_LOAD,
+    Load::new(Contender::Pseudowires, 10_000, 30_000),
+    Load::new(Contender::Pseudowires, 100_000, 300_000),
+];
 
 const FIXED: &[Load] = &[
-    load(Contender::Pseudowires, 4000, 10_000, false),
-    load(Contender::NoOffload, 4000, 10_000, false),
-    load(Contender::Pseudowires, 1200, 3300, false),
-    load(Contender::Pseudowires, 16_000, 50_000, true),
-    load(Contender::Pseudowires, 10_000, 30_000, false),
-    load(Contender::Pseudowires, 100_000, 300_000, false),
-    load(Contender::Pseudowires, 4000, 10_000, true),
-    load(Contender::Pseudowires, 100_000, 300_000, true),
-    load(Contender::Sha1, 2000, 10_000, false),
-    load(Contender::MplsTp, 1200, 3300, false),
+    FULL_LOAD,
+    Load { show: true, ..FULL_LOAD },
+    Load::new(Contender::Pseudowires, 1200, 3300),
+    Load::new(Contender::Pseudowires, 16_000, 50_000),
+    Load::new(Contender::Pseudowires, 100_000, 300_000),
+    Load { show: true, ..Load::new(Contender::Pseudowires, 100_000, 300_000) },
+    Load::new(Contender::NoOffload, 2000, 10_000),
+    Load::new(Contender::Sha1, 2000, 10_000),
+    Load::new(Contender::MplsTp, 1200, 3300),
 ];
 
 /// With the packet rate at which each one's first search starts.
@@ -87,10 +106,11 @@ const RIVALS: [(Contender, f64); 4] = [
 pub fn run(options: &Options) -> Result<()> {
     let seconds = options.seconds.unwrap_or(if options.quick { 2 } else { 60 });
     let span = Duration::from_secs(seconds);
-    let mut results = Results { host: host()?, seconds, ..Results::default() };
+    let (veth, start) = (options.veth, Instant::now());
+    let mut results = Results { host: host()?, seconds, veth, ..Results::default() };
     let runs = |part: Part| {
-        options.only.contains(&part)
-            || (options.only.is_empty() && !(options.quick && part == Part::Checks))
+        let is_usual = !options.quick || matches!(part, Part::Floor | Part::Capacity);
+        options.only.contains(&part) || (options.only.is_empty() && is_usual)
     };
     let enters = |contender: Contender| {
         options.contender.is_empty() || options.contender.contains(&contender)
@@ -98,26 +118,28 @@ pub fn run(options: &Options) -> Result<()> {
     if runs(Part::Floor) {
         for absorbed in [true, false] {
             results.floors.push(step("bare AF_XDP loop", || {
-                bare::run(absorbed, span.min(Duration::from_secs(5)))
+                bare::run(absorbed, veth, span.min(Duration::from_secs(5)))
             })?);
         }
     }
     if runs(Part::Checks) {
-        results.classifier_ns = Some(step("classifier", checks::classifier_ns)?);
-        results.mass_failure = Some(step("mass failure", || checks::mass_failure(4000))?);
+        let [usual, looked_up, empty] = step("classifier", checks::classifier_ns)?;
+        (results.classifier_ns, results.empty_program_ns) = (Some([usual, looked_up]), Some(empty));
+        let load = Load { veth, ..FULL_LOAD };
+        let cuts = (seconds as usize).clamp(3, 40);
+        results.detection = Some(step("detection", || detection::few_at_a_time(load, cuts))?);
+        results.mass_failure = Some(step("mass failure", || detection::all_at_once(load))?);
         results.signalling_seconds = Some(step("signalling", checks::signalling_seconds)?);
         results.idle_percent =
             Some(step("idle", || checks::idle_percent(span.min(Duration::from_secs(10))))?);
     }
-    let fixed = if !runs(Part::Fixed) {
-        &[]
-    } else if options.quick {
-        &FIXED[..1]
-    } else {
-        FIXED
-    };
-    for &load in fixed.iter().filter(|load| enters(load.contender)) {
-        results.fixed.push(attempt(load, span, true)?);
+    for load in COSTED.into_iter().filter(|_| runs(Part::Cost)) {
+        let (load, turns) = (Load { veth, ..load }, (seconds as usize).clamp(3, 11));
+        results.costs.push(step(&format!("cost of {}", title(load)), || cost::run(load, turns))?);
+    }
+    let fixed = if options.quick { &FIXED[..1] } else { FIXED };
+    for &load in fixed.iter().filter(|load| runs(Part::Fixed) && enters(load.contender)) {
+        results.fixed.push(attempt(Load { veth, ..load }, span, true)?);
         results.save(&options.out)?;
     }
     let intervals: &[u32] = if !options.interval.is_empty() {
@@ -131,8 +153,11 @@ pub fn run(options: &Options) -> Result<()> {
         RIVALS.into_iter().filter(|r| runs(Part::Capacity) && enters(r.0)).collect();
     for &interval_us in intervals {
         for (contender, rate) in &mut rivals {
-            let capacity =
-                search(*contender, interval_us, *rate * f64::from(interval_us) / 1e6, span)?;
+            let guess = (*rate * f64::from(interval_us) / 1e6) as u32;
+            // Time that one search saves goes to the next.
+            let end = start + QUICK_SEARCH * (results.capacity.len() as u32 + 1);
+            let load = Load { veth, ..Load::new(*contender, guess, interval_us) };
+            let capacity = search(load, span, options.quick.then_some(end))?;
             if let Some(best) = &capacity.best {
                 *rate = f64::from(best.load.sessions) * 1e6 / f64::from(interval_us);
             }
@@ -145,33 +170,52 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn search(contender: Contender, interval_us: u32, guess: f64, span: Duration) -> Result<Capacity> {
+/// Starts from `guess`. After `end`, it settles for the best load that has held.
+fn search(guess: Load, span: Duration, end: Option<Instant>) -> Result<Capacity> {
+    let Load { contender, interval_us, .. } = guess;
     let mut capacity = Capacity { contender, interval_us, best: None, tried: Vec::new() };
     if contender == Contender::Frr && interval_us < 10_000 {
         return Ok(capacity);
     }
-    search::most_sessions(guess, WITNESSES..=MAX_SESSIONS as u32, |sessions, full| {
-        // When probes are as long as full runs, the best of them needs no repeat.
-        let probes_count = span <= PROBE;
-        if full && probes_count {
-            return Ok(true);
-        }
-        let (span, counts) = (if full { span } else { span.min(PROBE) }, full || probes_count);
-        let trial = attempt(load(contender, sessions, interval_us, false), span, full)?;
-        let held = trial.figures.failure.is_none();
-        capacity.tried.push((sessions, span.as_secs(), trial.figures.failure.clone()));
-        if held && counts {
-            capacity.best = Some(trial);
-        }
-        Ok(held)
-    })?;
+    search::most_sessions(
+        guess.sessions.into(),
+        WITNESSES..=MAX_SESSIONS as u32,
+        |sessions, full| {
+            // When probes are as long as full runs, the best of them needs no repeat.
+            let probes_count = span <= PROBE;
+            if full && probes_count {
+                return Ok(true);
+            }
+            if capacity.best.is_some() && end.is_some_and(|end| Instant::now() > end) {
+                return Ok(false);
+            }
+            let (span, counts) = (if full { span } else { span.min(PROBE) }, full || probes_count);
+            let trial = attempt(Load { sessions, ..guess }, span, full)?;
+            let held = trial.figures.failure.is_none();
+            capacity.tried.push((sessions, span.as_secs(), trial.figures.failure.clone()));
+            if held && counts {
+                capacity.best = Some(trial);
+            }
+            Ok(held)
+        },
+    )?;
     Ok(capacity)
 }
 
-fn attempt(load: Load, span: Duration, detect: bool) -> Result<Trial> {
+fn title(load: Load) -> String {
     let (sessions, interval) = (grouped(load.sessions.into()), Micros(load.interval_us.into()));
-    let what =
-        format!("{}: {sessions} at {interval} for {} s", load.contender.name(), span.as_secs());
+    format!("{}: {sessions} at {interval}", load.contender.name())
+}
+
+/// The value that `share` of the others do not exceed; NaN if there are none.
+fn quantile(values: &mut [f64], share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    let rank = (values.len() as f64 * share).ceil() as usize;
+    values.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
+}
+
+fn attempt(load: Load, span: Duration, detect: bool) -> Result<Trial> {
+    let what = format!("{} for {} s", title(load), span.as_secs());
     let trial = step(&what, || trial::run(load, span, detect))?;
     eprintln!("    {}", trial.figures.failure.as_deref().unwrap_or("held"));
     Ok(trial)

@@ -1,18 +1,20 @@
-//! The results as Markdown tables, JSON and a chart.
+//! The results as Markdown tables and JSON.
 
 use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use plotters::prelude::*;
 use serde::Serialize;
 use vccv_user::proto::time::Micros;
 
 use super::bare::Floor;
-use super::checks::MassFailure;
+use super::chart;
 use super::contender::Contender;
+use super::cost::Cost;
+use super::detection::{Delays, Detection, MassFailure};
 use super::trial::Trial;
+use super::veth::Veth;
 
 #[derive(Serialize)]
 pub struct Capacity {
@@ -28,13 +30,18 @@ pub struct Capacity {
 pub struct Results {
     pub host: String,
     pub seconds: u64,
+    pub veth: Veth,
     pub floors: Vec<Floor>,
     pub capacity: Vec<Capacity>,
     pub fixed: Vec<Trial>,
+    pub costs: Vec<Cost>,
+    pub detection: Option<Detection>,
     pub mass_failure: Option<MassFailure>,
     pub signalling_seconds: Option<f64>,
     pub idle_percent: Option<f64>,
     pub classifier_ns: Option<[u128; 2]>,
+    /// What the same measurement gives for a program that does nothing.
+    pub empty_program_ns: Option<u128>,
 }
 
 const HEADING: &str = "| Interval | Speaker | Sessions | Packets/s | CPU a packet | Resident | Largest gap | Detection | Host stalls (longest) | Held |\n\
@@ -64,10 +71,19 @@ fn row(Trial { load, figures: f }: &Trial) -> String {
     format!("| {} |\n", cells.join(" | "))
 }
 
+fn words(Delays { earliest_ms, p99_ms, latest_ms }: Delays) -> String {
+    format!(
+        "found {earliest_ms:.3} to {latest_ms:.2} ms past the detection time, 99 % within {p99_ms:.2} ms"
+    )
+}
+
 impl Results {
     pub fn markdown(&self) -> Result<String> {
-        let mut out =
-            format!("{}. Each row is a run of {} s at multiplier 3.\n", self.host, self.seconds);
+        let veth = if self.veth == Veth::Plain { "plain" } else { "moderated" };
+        let mut out = format!(
+            "{}; {veth} veth. Each row is a run of {} s at multiplier 3.\n",
+            self.host, self.seconds
+        );
         if !self.capacity.is_empty() {
             write!(out, "\n## Most sessions\n\n{HEADING}")?;
         }
@@ -112,19 +128,35 @@ impl Results {
                 f.up_after_s, f.peak_resident_mib
             )?;
         }
+        for Cost { load, cpu_ns_per_packet, bare_ns_per_packet, ratio } in &self.costs {
+            writeln!(
+                out,
+                "- {} sessions at {}: {:.2} µs a packet, and the bare loop {:.2} µs in turns with it; ratio {ratio:.2}.",
+                grouped(load.sessions.into()),
+                Micros(load.interval_us.into()),
+                cpu_ns_per_packet / 1e3,
+                bare_ns_per_packet / 1e3
+            )?;
+        }
+        if let Some(d) = &self.detection {
+            writeln!(
+                out,
+                "- {} failures among {} sessions: {}. Left out for host stalls: {}.",
+                d.failures,
+                grouped(d.sessions.into()),
+                words(d.delays),
+                d.failures_in_stalls
+            )?;
+        }
         if let Some(m) = &self.mass_failure {
-            write!(
+            writeln!(
                 out,
-                "- {} sessions at 10ms fail at once. Past their detection time, the earliest is found after {:.3} ms, ",
+                "- {} sessions fail at once: {}. A `watch` client has read each within {:.2} ms. Host stalls: {}.",
                 grouped(m.sessions.into()),
-                m.earliest_ms
+                words(m.delays),
+                m.latest_report_ms,
+                m.host_stalls.over_1_ms
             )?;
-            write!(
-                out,
-                "99 % within {:.2} ms, all within {:.2} ms; a `watch` client has read all within {:.2} ms. ",
-                m.p99_ms, m.latest_ms, m.latest_report_ms
-            )?;
-            writeln!(out, "Host stalls meanwhile: {}.", m.host_stalls.over_1_ms)?;
         }
         if let Some(seconds) = self.signalling_seconds {
             writeln!(
@@ -135,10 +167,10 @@ impl Results {
         if let Some(percent) = self.idle_percent {
             writeln!(out, "- 100 sessions at 300ms use {percent:.2} % of a core.")?;
         }
-        if let Some([usual, looked_up]) = self.classifier_ns {
+        if let Some(([usual, looked_up], empty)) = self.classifier_ns.zip(self.empty_program_ns) {
             writeln!(
                 out,
-                "- A customer frame takes {usual} ns in the classifier, or {looked_up} ns if it needs a label lookup."
+                "- A customer frame takes {usual} ns in the classifier, or {looked_up} ns if it needs a label lookup. An empty program takes {empty} ns."
             )?;
         }
         Ok(out)
@@ -148,49 +180,6 @@ impl Results {
         fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
         fs::write(dir.join("results.md"), self.markdown()?)?;
         fs::write(dir.join("results.json"), serde_json::to_string_pretty(self)? + "\n")?;
-        if self.capacity.is_empty() { Ok(()) } else { self.chart(&dir.join("capacity.svg")) }
-    }
-
-    /// One panel of bars for each interval, each to its own scale.
-    fn chart(&self, path: &Path) -> Result<()> {
-        const ROW: i32 = 24;
-        let panels: Vec<&[Capacity]> =
-            self.capacity.chunk_by(|a, b| a.interval_us == b.interval_us).collect();
-        let height = 50 + ROW * (self.capacity.len() + 2 * panels.len()) as i32;
-        let area = SVGBackend::new(path, (760, height as u32)).into_drawing_area();
-        area.fill(&WHITE)?;
-        let text = |words: String, at: (i32, i32), size: u32| {
-            area.draw(&Text::new(words, at, ("sans-serif", size)))
-        };
-        text(
-            format!("Most sessions held on one core for {} s with no false down", self.seconds),
-            (16, 14),
-            22,
-        )?;
-        let sessions = |capacity: &Capacity| {
-            capacity.best.as_ref().map_or(0.0, |trial| f64::from(trial.load.sessions))
-        };
-        let mut y = 40;
-        for panel in panels {
-            text(format!("{} x 3", Micros(panel[0].interval_us.into())), (16, y + 22), 19)?;
-            y += 2 * ROW;
-            let most = panel.iter().map(sessions).fold(1.0, f64::max);
-            for capacity in panel {
-                let end = 160 + (sessions(capacity) / most * 510.0).ceil() as i32;
-                let is_theirs = matches!(capacity.contender, Contender::Bird | Contender::Frr);
-                let colour =
-                    if is_theirs { RGBColor(150, 150, 150) } else { RGBColor(23, 105, 170) };
-                area.draw(&Rectangle::new([(160, y), (end, y + ROW - 6)], colour.filled()))?;
-                text(capacity.contender.name().into(), (32, y + 4), 16)?;
-                let value = if capacity.tried.is_empty() {
-                    "not supported".into()
-                } else {
-                    grouped(sessions(capacity))
-                };
-                text(value, (end + 8, y + 4), 16)?;
-                y += ROW;
-            }
-        }
-        Ok(area.present()?)
+        if self.capacity.is_empty() { Ok(()) } else { chart::draw(self, &dir.join("capacity.svg")) }
     }
 }

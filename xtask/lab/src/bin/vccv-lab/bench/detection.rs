@@ -1,0 +1,124 @@
+//! How long after the detection time failures are found, under load.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::Signal;
+use serde::Serialize;
+use vccv_lab::{Side, wait};
+use vccv_user::api::{Event, Request};
+use vccv_user::ctl::Reply;
+use vccv_user::wire::bfd::State;
+
+use super::contender::{Speaker, WITNESSES};
+use super::running::{Load, Running};
+use super::witness::Witness;
+use super::{NO_STAND_IN, quantile};
+use crate::usage::{StallProbe, Stalls};
+
+/// In milliseconds after each session's detection time.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Delays {
+    pub earliest_ms: f64,
+    pub p99_ms: f64,
+    pub latest_ms: f64,
+}
+
+impl Delays {
+    fn new(ms: &mut [f64]) -> Self {
+        let [earliest_ms, p99_ms, latest_ms] = [0.0, 0.99, 1.0].map(|share| quantile(ms, share));
+        Self { earliest_ms, p99_ms, latest_ms }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Detection {
+    /// Up meanwhile.
+    pub sessions: u32,
+    pub failures: usize,
+    /// Left out of the delays, because the host stalled during their cut.
+    pub failures_in_stalls: usize,
+    #[serde(flatten)]
+    pub delays: Delays,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct MassFailure {
+    pub sessions: u32,
+    #[serde(flatten)]
+    pub delays: Delays,
+    /// When a `watch` client had read the event.
+    pub latest_report_ms: f64,
+    pub host_stalls: Stalls,
+}
+
+fn detection_ms(load: Load) -> f64 {
+    3.0 * f64::from(load.interval_us) / 1e3
+}
+
+/// Cuts the witnesses again and again, and times their Down packets on the wire.
+pub fn few_at_a_time(load: Load, cuts: usize) -> Result<Detection> {
+    let running = Running::up(load, "")?;
+    let (mut delays, mut failures_in_stalls): (Vec<f64>, usize) = Default::default();
+    for _ in 0..cuts {
+        let mut witness = Witness::new(&running.lab)?;
+        wait::pause(Duration::from_micros(5 * u64::from(load.interval_us)))?;
+        let probe = StallProbe::start();
+        running.lab.cut(Side::A, "")?;
+        wait::until("every cut session to be found", || {
+            witness.read().map(|()| witness.detections.len() == WITNESSES as usize)
+        })?;
+        if probe.finish()?.over_1_ms > 0 {
+            failures_in_stalls += witness.detections.len();
+        } else {
+            let late = |after: &Duration| after.as_secs_f64() * 1e3 - detection_ms(load);
+            delays.extend(witness.detections.iter().map(late));
+        }
+        running.lab.mend()?;
+        wait::until("the cut sessions to come Up", || Ok(running.is_all_up(load)))?;
+    }
+    ensure!(!delays.is_empty(), "the host stalled during every cut");
+    Ok(Detection {
+        sessions: load.sessions,
+        failures: delays.len(),
+        failures_in_stalls,
+        delays: Delays::new(&mut delays),
+    })
+}
+
+/// Stops one daemon, and reads the other's events.
+pub fn all_at_once(load: Load) -> Result<MassFailure> {
+    let running = Running::up(load, NO_STAND_IN)?;
+    let [Speaker::Ours(a), Speaker::Ours(b)] = &running.speakers else { bail!("not our daemons") };
+    let mut watch = Reply::request(&a.socket, &Request::Watch { snapshot: false })?;
+    watch.parse::<Event>()?;
+    let probe = StallProbe::start();
+    b.signal(Signal::SIGSTOP)?;
+    // Decoded afterwards, so that the times are the daemon's and not this reader's.
+    let mut lines: Vec<(SystemTime, String)> = Vec::with_capacity(load.sessions as usize);
+    while lines.len() < load.sessions as usize {
+        let line = watch.next_line()?.context("vccvd closed the connection")?;
+        if line.starts_with("{\"event\":\"state\"") {
+            lines.push((SystemTime::now(), line));
+        }
+    }
+    let host_stalls = probe.finish()?;
+    let (mut delays, mut latest_report_ms): (Vec<f64>, f64) = Default::default();
+    for (read_at, line) in lines {
+        let Event::State(change) = serde_json::from_str(&line)? else { bail!("not a change") };
+        let silence_us = change.silence_us.filter(|_| change.old_state == State::Up);
+        let late_ms = f64::from(silence_us.with_context(|| format!("not a timeout: {line}"))?)
+            / 1e3
+            - detection_ms(load);
+        let delay = read_at.duration_since(humantime::parse_rfc3339(&change.time)?);
+        latest_report_ms =
+            latest_report_ms.max(late_ms + delay.unwrap_or_default().as_secs_f64() * 1e3);
+        delays.push(late_ms);
+    }
+    Ok(MassFailure {
+        sessions: load.sessions,
+        delays: Delays::new(&mut delays),
+        latest_report_ms,
+        host_stalls,
+    })
+}

@@ -1,0 +1,159 @@
+//! Two speakers of one make that face each other under a load.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+use vccv_lab::{Lab, Side, Vccvd, wait};
+
+use super::contender::{self, Contender, Speaker};
+use super::veth::Veth;
+use crate::usage;
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Load {
+    pub contender: Contender,
+    pub sessions: u32,
+    pub interval_us: u32,
+    /// Run `vccvctl show --json` on side A every second.
+    pub show: bool,
+    pub veth: Veth,
+}
+
+impl Load {
+    pub const fn new(contender: Contender, sessions: u32, interval_us: u32) -> Self {
+        Self { contender, sessions, interval_us, show: false, veth: Veth::Plain }
+    }
+
+    /// Generous for each make, so that a slow start is not taken for a limit.
+    fn time_to_come_up(self) -> Duration {
+        let each = Duration::from_micros(if self.contender.is_ours() { 120 } else { 10_000 });
+        (Duration::from_secs(6) + each * self.sessions).min(Duration::from_secs(60))
+    }
+
+    /// Jitter only shortens gaps, so sessions that keep their promise send at least this often.
+    pub fn promised_rate(self) -> f64 {
+        f64::from(self.sessions) * 1e6 / f64::from(self.interval_us)
+    }
+}
+
+pub struct Running {
+    pub speakers: [Speaker; 2],
+    pub lab: Lab,
+}
+
+impl Running {
+    /// Returns how long the sessions took to come Up, if they did.
+    pub fn start(load: Load, settings: &str) -> Result<(Self, Option<f64>)> {
+        let lab = contender::lab()?;
+        load.veth.apply(&lab)?;
+        let start = |side| {
+            Speaker::start(load.contender, &lab, side, load.sessions, load.interval_us, settings)
+        };
+        let a = start(Side::A)?;
+        let began = Instant::now();
+        let [a, b] = [a, start(Side::B)?].map(Speaker::ready);
+        let running = Self { speakers: [a?, b?], lab };
+        let all_up = wait::within(load.time_to_come_up(), "every session", || {
+            // Asking often would slow a loaded daemon down.
+            wait::pause(Duration::from_millis(250))?;
+            Ok(running.is_all_up(load))
+        });
+        wait::check_interrupt()?;
+        Ok((running, all_up.ok().map(|()| began.elapsed().as_secs_f64())))
+    }
+
+    /// Returns once every session is Up and the start is over.
+    pub fn up(load: Load, settings: &str) -> Result<Self> {
+        let (running, up_after) = Self::start(load, settings)?;
+        ensure!(up_after.is_some(), "{} sessions did not come Up", load.sessions);
+        wait::pause(Duration::from_secs(1))?;
+        running.settle(load);
+        Ok(running)
+    }
+
+    pub fn is_all_up(&self, load: Load) -> bool {
+        self.speakers
+            .iter()
+            .all(|speaker| speaker.up().is_ok_and(|up| up == load.sessions as usize))
+    }
+
+    /// Waits for the negotiated rate. If it never comes, what is measured next shows that.
+    pub fn settle(&self, load: Load) {
+        let patience = Duration::from_secs(3) + Duration::from_micros(120) * load.sessions;
+        let is_settled = || {
+            let meter = Meter::start(self)?;
+            wait::pause(Duration::from_millis(300))?;
+            Ok(meter.finish(self)?.slower_rate >= load.promised_rate() && !self.overloads()?.1)
+        };
+        wait::within(patience, "the negotiated rate", is_settled).ok();
+    }
+
+    /// The speakers that are ours.
+    pub fn daemons(&self) -> impl Iterator<Item = &Vccvd> {
+        self.speakers.iter().filter_map(|speaker| match speaker {
+            Speaker::Ours(daemon) => Some(daemon),
+            Speaker::Theirs(_) => None,
+        })
+    }
+
+    pub fn downs(&self) -> Result<u64> {
+        self.speakers.iter().map(Speaker::downs).sum()
+    }
+
+    fn sent(&self) -> Result<[u64; 2]> {
+        Ok([
+            usage::packets_sent(self.lab.side(Side::A))?,
+            usage::packets_sent(self.lab.side(Side::B))?,
+        ])
+    }
+
+    /// Overload episodes, and whether one is going on.
+    pub fn overloads(&self) -> Result<(u64, bool)> {
+        let mut total = (0, false);
+        for daemon in self.daemons() {
+            for engine in daemon.stats()?.engines {
+                total = (total.0 + engine.overloads, total.1 || engine.stretch_percent > 100);
+            }
+        }
+        Ok(total)
+    }
+}
+
+/// Counts packets and CPU time, without this process's own.
+pub struct Meter {
+    sent: [u64; 2],
+    spared_seconds: f64,
+    start: Instant,
+}
+
+pub struct Reading {
+    pub seconds: f64,
+    /// Packets a second: the mean of the two sides, and the lower.
+    pub rate: f64,
+    pub slower_rate: f64,
+    pub cpu_ns_per_packet: f64,
+}
+
+impl Meter {
+    pub fn start(running: &Running) -> Result<Self> {
+        Ok(Self {
+            sent: running.sent()?,
+            spared_seconds: usage::idle_seconds()? + usage::process_seconds(std::process::id())?,
+            start: Instant::now(),
+        })
+    }
+
+    pub fn finish(self, running: &Running) -> Result<Reading> {
+        let end = Self::start(running)?;
+        let seconds = (end.start - self.start).as_secs_f64();
+        let busy = 2.0 * seconds - (end.spared_seconds - self.spared_seconds);
+        let [a, b] = [0, 1].map(|side| (end.sent[side] - self.sent[side]) as f64);
+        Ok(Reading {
+            seconds,
+            rate: (a + b) / 2.0 / seconds,
+            slower_rate: a.min(b) / seconds,
+            cpu_ns_per_packet: busy * 1e9 / (a + b).max(1.0),
+        })
+    }
+}
