@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use bytes::{BufMut, BytesMut};
+use bytes::BufMut;
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
-use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 use tokio::time::{sleep, timeout};
 
 use super::captures::Capture;
@@ -36,7 +36,7 @@ pub async fn serve(core: &Rc<Core>) -> Result<()> {
         };
         let (core, seat) = (core.clone(), seats.clone().try_acquire_owned());
         tokio::task::spawn_local(async move {
-            let mut client = Client { stream, out: BytesMut::new() };
+            let mut client = Client { stream, out: Vec::new() };
             let result = match &seat {
                 Ok(_) => client.serve(&core).await,
                 Err(_) => Err(anyhow::anyhow!(
@@ -53,7 +53,7 @@ pub async fn serve(core: &Rc<Core>) -> Result<()> {
 
 struct Client {
     stream: UnixStream,
-    out: BytesMut,
+    out: Vec<u8>,
 }
 
 impl Client {
@@ -116,7 +116,7 @@ impl Client {
     }
 
     fn put(&mut self, value: &impl Serialize) -> Result<()> {
-        Ok(serde_json::to_writer((&mut self.out).writer(), value)?)
+        Ok(serde_json::to_writer(&mut self.out, value)?)
     }
 
     fn put_line(&mut self, value: &impl Serialize) -> Result<()> {
@@ -126,7 +126,9 @@ impl Client {
     }
 
     async fn flush(&mut self) -> Result<()> {
-        Ok(timeout(WRITE_TIMEOUT, self.stream.write_all_buf(&mut self.out)).await??)
+        timeout(WRITE_TIMEOUT, self.stream.write_all(&self.out)).await??;
+        self.out.clear();
+        Ok(())
     }
 
     async fn reply(&mut self, value: &impl Serialize) -> Result<()> {
@@ -199,8 +201,13 @@ impl Client {
             self.flush().await?;
         }
         loop {
-            match timeout(Duration::from_secs(1), events.recv()).await {
-                Ok(Ok(event)) => self.put_line(&*event)?,
+            let next = match events.try_recv() {
+                Ok(line) => Ok(Ok(line)),
+                Err(TryRecvError::Lagged(count)) => Ok(Err(RecvError::Lagged(count))),
+                Err(_) => timeout(Duration::from_secs(1), events.recv()).await,
+            };
+            match next {
+                Ok(Ok(line)) => self.out.put_slice(&line),
                 Ok(Err(RecvError::Lagged(count))) => self.put_line(&Event::Missed { count })?,
                 Ok(Err(RecvError::Closed)) => return Ok(()),
                 Err(_) => self.check_present()?,

@@ -17,6 +17,8 @@ use crate::dataplane::{now, readiness};
 use crate::engine::{Edit, Engine, Parcel, Shard, Shared, Snapshot};
 use crate::proto::time::Instant;
 
+/// Watchers are served between rounds, so in a mass failure the first events do not wait for the last.
+const REPORTS_PER_ROUND: usize = 128;
 const EDITS_PER_JOB: usize = 64;
 /// Callers of [`Engines::snapshot`] keep to this.
 pub const SNAPSHOTS_PER_JOB: usize = 256;
@@ -76,7 +78,7 @@ impl Engines {
             self.rung.readable().await?.clear_ready();
             self.bell.silence();
             for (index, thread) in self.threads.iter().enumerate() {
-                for _ in 0..1024 {
+                for _ in 0..REPORTS_PER_ROUND {
                     match thread.mail.next_report() {
                         Some(Report::Event(e)) => core.events.handle(core, index, e),
                         Some(Report::Done(job)) => {

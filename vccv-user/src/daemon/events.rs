@@ -21,8 +21,12 @@ const BACKLOG: usize = 1 << 16;
 /// Changes kept for each session.
 const HISTORY: usize = 8;
 
+/// An event as a line of JSON, made once for all watchers.
+type Line = Rc<[u8]>;
+
 pub struct Events {
-    sender: broadcast::Sender<Rc<api::Event>>,
+    sender: broadcast::Sender<Line>,
+    scratch: RefCell<Vec<u8>>,
     sequence: Cell<u64>,
     change_lines: RefCell<Throttle>,
     stall_lines: RefCell<Throttle>,
@@ -32,6 +36,7 @@ impl Default for Events {
     fn default() -> Self {
         Self {
             sender: broadcast::Sender::new(BACKLOG),
+            scratch: RefCell::default(),
             sequence: Cell::new(0),
             change_lines: RefCell::new(Throttle::new("state changes", 100)),
             stall_lines: RefCell::new(Throttle::new("stalls", 1)),
@@ -49,8 +54,17 @@ pub fn wall_clock(at: Instant) -> String {
 
 impl Events {
     /// Also returns the number of the last event that the receiver will not get.
-    pub fn subscribe(&self) -> (u64, broadcast::Receiver<Rc<api::Event>>) {
+    pub fn subscribe(&self) -> (u64, broadcast::Receiver<Line>) {
         (self.sequence.get(), self.sender.subscribe())
+    }
+
+    fn publish(&self, event: &api::Event) {
+        let mut line = self.scratch.borrow_mut();
+        line.clear();
+        if serde_json::to_writer(&mut *line, event).is_ok() {
+            line.push(b'\n');
+            self.sender.send(line[..].into()).ok();
+        }
     }
 
     fn next_sequence(&self) -> u64 {
@@ -62,12 +76,12 @@ impl Events {
         warn!("{reason}");
         let notice =
             api::Notice { sequence: self.next_sequence(), time: wall_clock(now()), reason };
-        self.sender.send(Rc::new(api::Event::Notice(notice))).ok();
+        self.publish(&api::Event::Notice(notice));
     }
 
     pub fn handle_lost(&self, count: u64) {
         self.sequence.update(|sequence| sequence + count);
-        self.sender.send(Rc::new(api::Event::Missed { count })).ok();
+        self.publish(&api::Event::Missed { count });
     }
 
     pub fn handle(&self, core: &Core, thread: usize, event: Event) {
@@ -107,7 +121,7 @@ impl Events {
         } else if logs {
             warn!(session, %from, %to, "{reason}");
         }
-        self.sender.send(Rc::new(api::Event::State(event))).ok();
+        self.publish(&api::Event::State(event));
     }
 
     pub fn signalling(&self, core: &Core, number: u32) {
@@ -131,7 +145,7 @@ impl Events {
         if self.change_lines.borrow_mut().admit() {
             info!(session = event.name, "{}", event.reason);
         }
-        self.sender.send(Rc::new(api::Event::Signalling(event))).ok();
+        self.publish(&api::Event::Signalling(event));
     }
 
     /// Called once a second.

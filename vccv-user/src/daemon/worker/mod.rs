@@ -63,7 +63,7 @@ impl Worker {
     pub fn run(self, realtime: bool) {
         let Self { mut engine, mail, bell, exchange, busy_poll } = self;
         let devices = Devices::default();
-        let mut input = Input { devices: &devices, exchange, busy_poll };
+        let mut input = Input { devices: &devices, exchange, busy_poll, is_streaming: false };
         let mut output = Output::new(&devices, mail);
         let mut poller = Poller::default();
         poller.watch(iter::once(bell.as_fd().as_raw_fd()));
@@ -101,9 +101,9 @@ impl Worker {
             let owed = if realtime { rested.owed(start) } else { 0 };
             match (wake - start).min(most) {
                 wait if wait.max(owed) == 0 => continue,
-                wait if wait <= NAP => {
-                    std::thread::sleep(Duration::from_nanos(wait.max(owed).max(SHORTEST_NAP)))
-                }
+                wait if wait <= NAP || (input.is_streaming && is_running) => std::thread::sleep(
+                    Duration::from_nanos(wait.max(owed).clamp(SHORTEST_NAP, NAP)),
+                ),
                 wait if poller.wait(wait, is_running) => bell.silence(),
                 _ => {}
             }

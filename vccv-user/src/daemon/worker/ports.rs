@@ -110,6 +110,8 @@ pub struct Input<'a> {
     pub devices: &'a Devices,
     pub exchange: Exchange,
     pub busy_poll: bool,
+    /// The last turn read several frames, so more are likely on their way.
+    pub is_streaming: bool,
 }
 
 impl Inbox for Input<'_> {
@@ -142,6 +144,7 @@ impl Inbox for Input<'_> {
             }
         };
         self.exchange.notify();
+        self.is_streaming = total > 1;
         emptied
     }
 }

@@ -2,13 +2,16 @@
 
 use crate::proto::time::{Instant, MICROSECOND, Nanos};
 
+/// About a millisecond. A wake-up costs as much as twenty packets on a virtual machine.
+const FINEST_STEP: Nanos = 1 << 20;
+
 /// How the engine would like jitter chosen. Every choice stays within the RFC's range.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pacing {
     /// Use only the longest third of the range, to send fewer packets.
     pub thrifty: bool,
     /// Send on a grid of the interval divided by about 2 to this power, so that
-    /// sessions share wake-ups. Zero means no grid.
+    /// sessions share wake-ups. Zero means no grid, and so does a range too short for one.
     pub grid: u8,
 }
 
@@ -42,9 +45,8 @@ impl Jitter {
     pub fn next(self, last: Instant, interval: Nanos, multiplier: u8) -> Instant {
         let (least, range) = window(interval, multiplier);
         let next = last + least + ((range * u64::from(self.position)) >> 16);
-        let step = 1 << (interval >> self.grid).max(1).ilog2();
-        // Fast sessions keep the engine awake anyway.
-        if step > range / 3 || interval < 100_000 * MICROSECOND || multiplier == 1 {
+        let step = (1 << (interval >> self.grid).max(1).ilog2()).max(FINEST_STEP);
+        if step > range / 3 || multiplier == 1 {
             return next;
         }
         let on_grid = Instant(next.0 & !(step - 1));

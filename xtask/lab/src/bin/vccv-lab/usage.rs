@@ -18,9 +18,15 @@ use vccv_user::dataplane::thread::set_realtime;
 pub const CPUS: [usize; 2] = [0, 1];
 
 pub fn pin_to(cpu: usize) -> Result<()> {
+    move_thread(0, cpu)
+}
+
+/// A process's id names its main thread, and zero the calling one.
+pub fn move_thread(thread: u32, cpu: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(cpu)?;
-    sched_setaffinity(Pid::from_raw(0), &set).with_context(|| format!("cannot run on CPU {cpu}"))
+    sched_setaffinity(Pid::from_raw(thread as i32), &set)
+        .with_context(|| format!("cannot run on CPU {cpu}"))
 }
 
 /// Seconds that the two cores have spent idle, or taken by the hypervisor. All

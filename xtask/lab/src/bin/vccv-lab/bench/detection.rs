@@ -14,7 +14,7 @@ use super::contender::{Speaker, WITNESSES};
 use super::running::{Load, Running};
 use super::witness::Witness;
 use super::{NO_STAND_IN, quantile};
-use crate::usage::{StallProbe, Stalls};
+use crate::usage::{self, CPUS, StallProbe, Stalls};
 
 /// In milliseconds after each session's detection time.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -47,6 +47,8 @@ pub struct MassFailure {
     pub sessions: u32,
     #[serde(flatten)]
     pub delays: Delays,
+    /// The control plane did not share the engine's core.
+    pub spare_core: bool,
     /// When a `watch` client had read the event.
     pub latest_report_ms: f64,
     pub host_stalls: Stalls,
@@ -60,11 +62,15 @@ fn detection_ms(load: Load) -> f64 {
 pub fn few_at_a_time(load: Load, cuts: usize) -> Result<Detection> {
     let running = Running::up(load, "")?;
     let (mut delays, mut failures_in_stalls): (Vec<f64>, usize) = Default::default();
+    let mut witness = Witness::new(&running.lab)?;
+    // nftables would stall every CPU while it patches its hook into the kernel.
+    let set_port = |state: &str| {
+        running.lab.wire.run(&format!("bridge link set dev {} state {state}", Side::A.name()))
+    };
     for _ in 0..cuts {
-        let mut witness = Witness::new(&running.lab)?;
         wait::pause(Duration::from_micros(5 * u64::from(load.interval_us)))?;
+        set_port("disabled")?;
         let probe = StallProbe::start();
-        running.lab.cut(Side::A, "")?;
         wait::until("every cut session to be found", || {
             witness.read().map(|()| witness.detections.len() == WITNESSES as usize)
         })?;
@@ -74,7 +80,8 @@ pub fn few_at_a_time(load: Load, cuts: usize) -> Result<Detection> {
             let late = |after: &Duration| after.as_secs_f64() * 1e3 - detection_ms(load);
             delays.extend(witness.detections.iter().map(late));
         }
-        running.lab.mend()?;
+        witness.detections.clear();
+        set_port("forwarding")?;
         wait::until("the cut sessions to come Up", || Ok(running.is_all_up(load)))?;
     }
     ensure!(!delays.is_empty(), "the host stalled during every cut");
@@ -86,10 +93,14 @@ pub fn few_at_a_time(load: Load, cuts: usize) -> Result<Detection> {
     })
 }
 
-/// Stops one daemon, and reads the other's events.
-pub fn all_at_once(load: Load) -> Result<MassFailure> {
+/// Stops one daemon, and reads the other's events. With `spare_core`, the other's control
+/// plane moves to the core that this frees.
+pub fn all_at_once(load: Load, spare_core: bool) -> Result<MassFailure> {
     let running = Running::up(load, NO_STAND_IN)?;
     let [Speaker::Ours(a), Speaker::Ours(b)] = &running.speakers else { bail!("not our daemons") };
+    if spare_core {
+        usage::move_thread(a.pid(), CPUS[Side::B as usize])?;
+    }
     let mut watch = Reply::request(&a.socket, &Request::Watch { snapshot: false })?;
     watch.parse::<Event>()?;
     let probe = StallProbe::start();
@@ -118,6 +129,7 @@ pub fn all_at_once(load: Load) -> Result<MassFailure> {
     Ok(MassFailure {
         sessions: load.sessions,
         delays: Delays::new(&mut delays),
+        spare_core,
         latest_report_ms,
         host_stalls,
     })

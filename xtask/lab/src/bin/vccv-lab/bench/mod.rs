@@ -76,8 +76,9 @@ pub struct Options {
 /// The load under which detection is timed.
 const FULL_LOAD: Load = Load::new(Contender::Pseudowires, 4000, 10_000);
 
-/// The last two have the same packet rate.
-const COSTED: [Load; 3] = [
+/// The first leaves little time to sleep, like the bare loop. The last two have the same packet rate.
+const COSTED: [Load; 4] = [
+    Load::new(Contender::Pseudowires, 5000, 10_000),
     FULL_LOAD,
     Load::new(Contender::Pseudowires, 10_000, 30_000),
     Load::new(Contender::Pseudowires, 100_000, 300_000),
@@ -128,7 +129,10 @@ pub fn run(options: &Options) -> Result<()> {
         let load = Load { veth, ..FULL_LOAD };
         let cuts = (seconds as usize).clamp(3, 40);
         results.detection = Some(step("detection", || detection::few_at_a_time(load, cuts))?);
-        results.mass_failure = Some(step("mass failure", || detection::all_at_once(load))?);
+        let mass_failure =
+            |spare_core: bool| step("mass failure", || detection::all_at_once(load, spare_core));
+        results.mass_failure = Some(mass_failure(false)?);
+        results.mass_failure_spare_core = Some(mass_failure(true)?);
         results.signalling_seconds = Some(step("signalling", checks::signalling_seconds)?);
         results.idle_percent =
             Some(step("idle", || checks::idle_percent(span.min(Duration::from_secs(10))))?);

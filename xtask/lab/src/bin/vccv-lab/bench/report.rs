@@ -37,6 +37,7 @@ pub struct Results {
     pub costs: Vec<Cost>,
     pub detection: Option<Detection>,
     pub mass_failure: Option<MassFailure>,
+    pub mass_failure_spare_core: Option<MassFailure>,
     pub signalling_seconds: Option<f64>,
     pub idle_percent: Option<f64>,
     pub classifier_ns: Option<[u128; 2]>,
@@ -148,10 +149,12 @@ impl Results {
                 d.failures_in_stalls
             )?;
         }
-        if let Some(m) = &self.mass_failure {
+        for m in self.mass_failure.iter().chain(&self.mass_failure_spare_core) {
+            let core =
+                if m.spare_core { "has a core of its own" } else { "shares the engine's core" };
             writeln!(
                 out,
-                "- {} sessions fail at once: {}. A `watch` client has read each within {:.2} ms. Host stalls: {}.",
+                "- {} sessions fail at once, and the control plane {core}: {}. A `watch` client has read each within {:.2} ms. Host stalls: {}.",
                 grouped(m.sessions.into()),
                 words(m.delays),
                 m.latest_report_ms,
