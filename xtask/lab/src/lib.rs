@@ -12,7 +12,7 @@ mod vccvd;
 pub mod wait;
 
 pub use lab::{Lab, Side};
-pub use netns::Namespace;
+pub use netns::{Namespace, on_own_thread};
 pub use process::{Process, binary, install, output};
 pub use raw::RawSocket;
 pub use vccvd::{Vccvd, Watch};

@@ -15,7 +15,8 @@ use crate::output;
 
 pub struct Namespace(File);
 
-fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+/// For work that changes its thread for good.
+pub fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     thread::scope(|scope| scope.spawn(work).join()).map_err(|_| anyhow!("a lab thread panicked"))?
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
-use vccv_lab::{Side, wait};
+use vccv_lab::{Side, on_own_thread, wait};
 use vccv_user::api::{Event, Request};
 use vccv_user::ctl::Reply;
 use vccv_user::wire::bfd::State;
@@ -104,15 +104,11 @@ pub fn all_at_once(load: Load, spare_core: bool) -> Result<MassFailure> {
     let mut watch = Reply::request(&a.socket, &Request::Watch { snapshot: false })?;
     watch.parse::<Event>()?;
     let probe = StallProbe::start();
-    b.signal(Signal::SIGSTOP)?;
-    // Decoded afterwards, so that the times are the daemon's and not this reader's.
-    let mut lines: Vec<(SystemTime, String)> = Vec::with_capacity(load.sessions as usize);
-    while lines.len() < load.sessions as usize {
-        let line = watch.next_line()?.context("vccvd closed the connection")?;
-        if line.starts_with("{\"event\":\"state\"") {
-            lines.push((SystemTime::now(), line));
-        }
-    }
+    let lines = on_own_thread(|| {
+        usage::pin_to(CPUS[Side::B as usize])?;
+        b.signal(Signal::SIGSTOP)?;
+        read_changes(&mut watch, load.sessions as usize)
+    })?;
     let host_stalls = probe.finish()?;
     let (mut delays, mut latest_report_ms): (Vec<f64>, f64) = Default::default();
     for (read_at, line) in lines {
@@ -133,4 +129,16 @@ pub fn all_at_once(load: Load, spare_core: bool) -> Result<MassFailure> {
         latest_report_ms,
         host_stalls,
     })
+}
+
+/// Each line with the time of its reading. Decoding comes later, so that it delays none.
+fn read_changes(watch: &mut Reply, count: usize) -> Result<Vec<(SystemTime, String)>> {
+    let mut lines: Vec<(SystemTime, String)> = Vec::with_capacity(count);
+    while lines.len() < count {
+        let line = watch.next_line()?.context("vccvd closed the connection")?;
+        if line.starts_with("{\"event\":\"state\"") {
+            lines.push((SystemTime::now(), line));
+        }
+    }
+    Ok(lines)
 }
