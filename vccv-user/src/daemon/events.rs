@@ -61,7 +61,7 @@ impl Events {
     fn publish(&self, event: &api::Event) {
         let mut line = self.scratch.borrow_mut();
         line.clear();
-        if serde_json::to_writer(&mut *line, event).is_ok() {
+        if self.sender.receiver_count() > 0 && serde_json::to_writer(&mut *line, event).is_ok() {
             line.push(b'\n');
             self.sender.send(line[..].into()).ok();
         }

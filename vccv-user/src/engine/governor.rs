@@ -66,6 +66,8 @@ pub struct Governor {
     pub thrifty: bool,
     /// Sessions are still following the last decrease, so the load says little yet.
     pub is_relaxing: bool,
+    /// A session in this window would go down from a lag that others can bear.
+    pub has_fragile: bool,
     pub episodes: u64,
     pub busy_total: Nanos,
     window_start: Option<Instant>,
@@ -122,8 +124,11 @@ impl Governor {
             ..window
         });
         let (run, before) = (self.run, u64::from(self.stretch()));
-        let burst =
-            if window.lag() > FAR_BEHIND { LONGEST_BURST_FAR_BEHIND } else { LONGEST_BURST };
+        let burst = if std::mem::take(&mut self.has_fragile) || window.lag() > FAR_BEHIND {
+            LONGEST_BURST_FAR_BEHIND
+        } else {
+            LONGEST_BURST
+        };
         let needed = if is_behind && run.elapsed >= burst.max(2 * run.interval()) {
             before * (100 + run.lag()).min(400) / COMFORTABLE
         } else if !is_behind && run.elapsed >= CALM_TO_RELAX {

@@ -262,6 +262,7 @@ impl Engine {
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
                 shortest = shortest.min(entry.prepare(now, &self.common));
+                self.governor.has_fragile |= entry.is_fragile();
             }
         }
         // About eight sessions share a wake-up, but the grid stays fine enough for jitter.

@@ -90,6 +90,11 @@ impl Node {
     /// Carries on from where another node stopped, as a restart does.
     pub fn succeed(old: &mut Self, config: &str, now: Instant) -> Result<Self> {
         old.engine.freeze(old.wire.now);
+        Self::recover(old, config, now)
+    }
+
+    /// Carries on from what another node had saved when it crashed.
+    pub fn recover(old: &Self, config: &str, now: Instant) -> Result<Self> {
         old.shared.settings.engine_count.store(1, Relaxed);
         let mut node = Self::build(config, now, 0, Some(old))?;
         node.engine.resume(&Predecessor::new(old.shared), &mut node.wire);

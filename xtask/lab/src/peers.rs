@@ -93,7 +93,8 @@ impl Peer {
     pub fn up(&self) -> Result<usize> {
         Ok(match self.make {
             Make::Bird => {
-                let mut command = Command::new("/usr/sbin/birdc");
+                let mut command = Command::new("timeout");
+                command.args(["15", "/usr/sbin/birdc"]);
                 let table = output(
                     command.arg("-s").arg(self.dir.join("bird.ctl")).arg("show bfd sessions"),
                 )?;

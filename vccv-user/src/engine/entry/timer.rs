@@ -45,6 +45,12 @@ impl Entry {
         interval
     }
 
+    /// At multiplier 1, the peer forgives almost no lateness.
+    #[inline]
+    pub(in crate::engine) fn is_fragile(&self) -> bool {
+        self.configured.multiplier == 1
+    }
+
     /// Does whatever is due, after [`Self::prepare`], and returns when to come back.
     #[inline]
     pub(in crate::engine) fn handle_timer(
@@ -71,7 +77,7 @@ impl Entry {
         if let Some(packet) = self.monitor.poll_transmit(turn.now, climate.pacing) {
             self.transmit(packet.as_bytes(), turn);
             if let Some(together) = convoy {
-                self.monitor.bfd.keep_step(together);
+                self.monitor.keep_step(together);
             }
         }
         self.monitor.deadline().min(verdict_due)
@@ -139,9 +145,14 @@ impl Entry {
         if self.monitor.auth.is_some() {
             self.save_sequence(turn.shared);
         }
-        // A head changes state by sending, and no packet from a peer would publish that.
-        if is_new && self.monitor.mep.is_some() && self.monitor.bfd.state() != self.reported.state {
-            self.publish(turn, 0);
+        // A head changes its state and its timers by sending, and no packet from a peer would
+        // publish that.
+        if is_new && self.monitor.mep.is_some() {
+            if self.monitor.bfd.state() == self.reported.state {
+                self.save(turn.shared);
+            } else {
+                self.publish(turn, 0);
+            }
         }
     }
 }

@@ -185,6 +185,13 @@ impl Monitor {
         Some(self.seal(&control))
     }
 
+    /// [`Session::keep_step`], for the session that sends heartbeats.
+    #[inline]
+    pub fn keep_step(&mut self, together: &mut Instant) {
+        let source = self.mep.as_mut().and_then(|mep| mep.source.as_mut());
+        source.unwrap_or(&mut self.bfd).keep_step(together);
+    }
+
     /// The CV message that is due. It comes on top of the CC packets, and moves no timer of theirs.
     pub fn poll_verification(&mut self, now: Instant) -> Option<(Outgoing, MepId)> {
         let mep = self.mep.as_mut().filter(|mep| mep.next_cv <= now)?;

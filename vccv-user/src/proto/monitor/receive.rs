@@ -93,10 +93,13 @@ impl Monitor {
             mep.alarms.handle_wrong_period(now, &packet);
             self.apply_alarms();
         }
-        self.addressee(&packet).0.handle_packet(now, &packet);
+        let session = self.addressee(&packet).0;
+        session.handle_packet(now, &packet);
+        // A source shares the sequence numbers of its sink, which may have timed out.
+        let detection_time = session.detection_time().max(self.bfd.detection_time());
         if let Some(auth) = &mut self.auth {
             // §6.8.1: after twice the detection time in silence, any sequence number will do.
-            auth.known_until = now + 2 * self.bfd.detection_time();
+            auth.known_until = now + 2 * detection_time;
         }
         Ok(is_main.then_some(packet))
     }

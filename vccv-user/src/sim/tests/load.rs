@@ -1,5 +1,8 @@
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::*;
 use crate::engine::Event;
+use crate::proto::bfd::Timers;
 
 #[test]
 fn sessions_that_start_together_do_not_stay_together() {
@@ -71,4 +74,50 @@ fn a_pause_that_began_during_sleep_is_not_blamed_on_the_peer() {
     pair.nodes[B].stalled_until = pair.now + 102 * MILLISECOND;
     pair.run(SECOND);
     assert_eq!(downs(&pair), [0, 0]);
+}
+
+#[test]
+fn a_slight_lag_is_borne_for_a_while_unless_the_multiplier_is_one() {
+    for (multiplier, stretched_early) in [(3, false), (1, true)] {
+        let [_, mut pair] = both_paths(100, "interval = '10ms'");
+        let timers = Timers { tx: 10_000, rx: 10_000, multiplier };
+        (0..100).for_each(|i| pair.nodes[A].edit(Edit::Timers(i, timers)));
+        // B judges nothing, so that A's load stays as it is.
+        pair.nodes[B].engine.set_blind(true, pair.now);
+        pair.nodes[A].wire.send_cost = 120 * MICROSECOND;
+        pair.run(500 * MILLISECOND);
+        assert_eq!(pair.nodes[A].engine.stats().overloads > 0, stretched_early);
+        pair.run(2 * SECOND);
+        assert!(pair.nodes[A].engine.stats().overloads > 0);
+    }
+}
+
+#[test]
+fn neighbours_send_together_with_gaps_that_stay_random_and_in_range() {
+    for (ms, multiplier, most) in [(10, 3, 1000), (20, 3, 1000), (20, 1, 900)] {
+        let config =
+            pseudowires(512, true, &format!("interval = '{ms}ms'\nmultiplier = {multiplier}"));
+        let mut pair = Pair::new(&config, &config, 1).unwrap();
+        pair.run(3 * SECOND);
+        let mut times: BTreeMap<Vec<u8>, Vec<Instant>> = BTreeMap::new();
+        for (at, frame) in tap(&mut pair, A, 40 * ms * MILLISECOND) {
+            times.entry(frame[14..17].to_vec()).or_default().push(at);
+        }
+        let times: Vec<Vec<Instant>> = times.into_values().collect();
+        for one in &times {
+            let gaps: BTreeSet<u64> =
+                one.windows(2).map(|t| (t[1] - t[0]).div_ceil(ms * MICROSECOND)).collect();
+            assert!(
+                gaps.len() >= 3 && gaps.iter().all(|gap| (750..=most).contains(gap)),
+                "{gaps:?}"
+            );
+        }
+        let together = times
+            .chunks(4)
+            .filter(|convoy| convoy.iter().all(|one| one.last() == convoy[0].last()))
+            .count();
+        let apart: BTreeSet<&Vec<Instant>> = times.iter().collect();
+        assert!(together > 100 && apart.len() >= 128, "{ms} ms: {together}, {}", apart.len());
+        assert_eq!(downs(&pair), [0, 0]);
+    }
 }

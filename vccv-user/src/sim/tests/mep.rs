@@ -352,3 +352,30 @@ fn a_restart_keeps_a_source_up_and_a_block_in_place() {
         assert_eq!(first(&pair, A).blocking, blocking);
     }
 }
+
+#[test]
+fn a_heads_new_interval_outlasts_a_crash() {
+    let mut pair = meps("role = 'source'", "role = 'sink'");
+    pair.nodes[A].edit(Edit::Timers(0, Timers { tx: 2_000_000, rx: 2_000_000, multiplier: 3 }));
+    pair.run(SECOND);
+    let config = mep(A, "role = 'source'\ninterval = '2s'");
+    let successor = Node::recover(&pair.nodes[A], &config, pair.now + 3 * SECOND).unwrap();
+    assert_eq!(successor.session(0).unwrap().condition.state, State::Up);
+}
+
+#[test]
+fn an_independent_source_refuses_a_replay_while_its_sink_is_down() {
+    let keys = "role = 'independent'\nauth = { type = 'meticulous-sha1', key_id = 1, key = 'k' }";
+    let mut pair = meps(keys, keys);
+    pair.from[A].loss = 1.0;
+    let is_from_sink = |frame: &[u8]| Control::parse(&frame[BFD..]).unwrap().my_discriminator == 20;
+    pair.from[B].loss = 1.0;
+    pair.run(SECOND);
+    let frame =
+        tap(&mut pair, B, 2 * SECOND).into_iter().rfind(|(_, f)| is_from_sink(f)).unwrap().1;
+    for expected in [None, Some("auth_sequence")] {
+        pair.nodes[A].arrive(pair.now, frame.clone());
+        pair.run(MILLISECOND);
+        assert_eq!(first(&pair, A).last_discard, expected);
+    }
+}

@@ -61,3 +61,16 @@ fn silence_counts_only_from_when_the_successors_program_is_attached() {
         assert_eq!(downs(&pair)[A], expected);
     }
 }
+
+#[test]
+fn a_crash_loses_no_count() {
+    let config = pseudowires(1, false, "interval = '10ms'");
+    let pair = brought_up(&config, &config);
+    let successor = Node::recover(&pair.nodes[A], &config, pair.now).unwrap();
+    let [before, after] = [&pair.nodes[A], &successor].map(|node| node.session(0).unwrap());
+    assert!(before.tx_packets > 300 && before.rx_packets > 300);
+    assert_eq!(
+        (after.tx_packets, after.rx_packets, after.since),
+        (before.tx_packets, before.rx_packets, before.since)
+    );
+}

@@ -82,7 +82,9 @@ pub fn few_at_a_time(load: Load, cuts: usize) -> Result<Detection> {
         }
         witness.detections.clear();
         set_port("forwarding")?;
-        wait::until("the cut sessions to come Up", || Ok(running.is_all_up(load)))?;
+        wait::until("the cut sessions to come Up", || {
+            Ok(running.fewest_up() == load.sessions as usize)
+        })?;
     }
     ensure!(!delays.is_empty(), "the host stalled during every cut");
     Ok(Detection {

@@ -65,7 +65,7 @@ pub struct Options {
     /// Search only at these intervals, in microseconds
     #[arg(long, value_delimiter = ',', value_name = "US", value_parser = clap::value_parser!(u32).range(1000..))]
     interval: Vec<u32>,
-    /// How the link delivers frames
+    /// How the link delivers frames. BIRD and FRR run only on a plain one
     #[arg(long, default_value = "plain")]
     veth: Veth,
     /// Where to write results.md, results.json and capacity.svg
@@ -88,10 +88,11 @@ const FIXED: &[Load] = &[
     FULL_LOAD,
     Load { show: true, ..FULL_LOAD },
     Load::new(Contender::Pseudowires, 1200, 3300),
-    Load::new(Contender::Pseudowires, 16_000, 50_000),
+    Load { show: true, ..Load::new(Contender::Pseudowires, 16_000, 50_000) },
+    Load::new(Contender::Pseudowires, 10_000, 30_000),
     Load::new(Contender::Pseudowires, 100_000, 300_000),
     Load { show: true, ..Load::new(Contender::Pseudowires, 100_000, 300_000) },
-    Load::new(Contender::NoOffload, 2000, 10_000),
+    Load::new(Contender::NoOffload, 4000, 10_000),
     Load::new(Contender::Sha1, 2000, 10_000),
     Load::new(Contender::MplsTp, 1200, 3300),
 ];
@@ -101,8 +102,12 @@ const RIVALS: [(Contender, f64); 4] = [
     (Contender::Pseudowires, 3.5e5),
     (Contender::PlainBfd, 3e5),
     (Contender::Bird, 5e4),
-    (Contender::Frr, 2e4),
+    (Contender::Frr, 1.2e4),
 ];
+
+/// BIRD and FRR are slow to start with too many sessions, so a first guess is at most this
+/// many times what they held at the interval before.
+const RIVALS_GROWTH: u32 = 3;
 
 pub fn run(options: &Options) -> Result<()> {
     let seconds = options.seconds.unwrap_or(if options.quick { 2 } else { 60 });
@@ -114,7 +119,9 @@ pub fn run(options: &Options) -> Result<()> {
         options.only.contains(&part) || (options.only.is_empty() && is_usual)
     };
     let enters = |contender: Contender| {
-        options.contender.is_empty() || options.contender.contains(&contender)
+        // Moderation acts on NAPI, which a veth uses only where XDP is attached.
+        (veth == Veth::Plain || contender.is_ours())
+            && (options.contender.is_empty() || options.contender.contains(&contender))
     };
     if runs(Part::Floor) {
         for absorbed in [true, false] {
@@ -157,11 +164,17 @@ pub fn run(options: &Options) -> Result<()> {
         RIVALS.into_iter().filter(|r| runs(Part::Capacity) && enters(r.0)).collect();
     for &interval_us in intervals {
         for (contender, rate) in &mut rivals {
-            let guess = (*rate * f64::from(interval_us) / 1e6) as u32;
+            let latest = results.capacity.iter().rfind(|capacity| capacity.contender == *contender);
+            let before = latest
+                .and_then(|capacity| capacity.best.as_ref())
+                .map_or(u32::MAX, |best| best.load.sessions);
+            let most =
+                if contender.is_ours() { u32::MAX } else { before.saturating_mul(RIVALS_GROWTH) };
+            let guess = ((*rate * f64::from(interval_us) / 1e6) as u32).min(most);
             // Time that one search saves goes to the next.
             let end = start + QUICK_SEARCH * (results.capacity.len() as u32 + 1);
             let load = Load { veth, ..Load::new(*contender, guess, interval_us) };
-            let capacity = search(load, span, options.quick.then_some(end))?;
+            let capacity = search(load, span, (options.quick && span <= PROBE).then_some(end))?;
             if let Some(best) = &capacity.best {
                 *rate = f64::from(best.load.sessions) * 1e6 / f64::from(interval_us);
             }
@@ -174,10 +187,11 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Starts from `guess`. After `end`, it settles for the best load that has held.
+/// Starts from `guess`. No trial starts after `end`.
 fn search(guess: Load, span: Duration, end: Option<Instant>) -> Result<Capacity> {
     let Load { contender, interval_us, .. } = guess;
-    let mut capacity = Capacity { contender, interval_us, best: None, tried: Vec::new() };
+    let mut capacity =
+        Capacity { contender, interval_us, best: None, tried: Vec::new(), cut_short: false };
     if contender == Contender::Frr && interval_us < 10_000 {
         return Ok(capacity);
     }
@@ -190,7 +204,8 @@ fn search(guess: Load, span: Duration, end: Option<Instant>) -> Result<Capacity>
             if full && probes_count {
                 return Ok(true);
             }
-            if capacity.best.is_some() && end.is_some_and(|end| Instant::now() > end) {
+            if end.is_some_and(|end| Instant::now() > end) {
+                capacity.cut_short = true;
                 return Ok(false);
             }
             let (span, counts) = (if full { span } else { span.min(PROBE) }, full || probes_count);

@@ -24,6 +24,8 @@ pub struct Capacity {
     pub best: Option<Trial>,
     /// Every trial of the search: sessions, seconds, and why it failed.
     pub tried: Vec<(u32, u64, Option<String>)>,
+    /// Time ran out before the limit was bracketed.
+    pub cut_short: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -52,7 +54,7 @@ pub fn grouped(number: f64) -> String {
     indicatif::HumanCount(number.round() as u64).to_string()
 }
 
-fn row(Trial { load, figures: f }: &Trial) -> String {
+fn row(Trial { load, figures: f }: &Trial, if_held: &str) -> String {
     let cells = [
         Micros(load.interval_us.into()).to_string(),
         format!(
@@ -67,7 +69,7 @@ fn row(Trial { load, figures: f }: &Trial) -> String {
         format!("{:.1} ms", f.largest_gap_ms),
         f.detection_ms.map_or("-".into(), |ms| format!("{ms:.1} ms")),
         format!("{} ({:.1} ms)", f.host_stalls.over_1_ms, f.host_stalls.longest_ms),
-        f.failure.as_ref().map_or("yes".into(), |why| format!("no: {why}")),
+        f.failure.as_ref().map_or(if_held.into(), |why| format!("no: {why}")),
     ];
     format!("| {} |\n", cells.join(" | "))
 }
@@ -88,8 +90,14 @@ impl Results {
         if !self.capacity.is_empty() {
             write!(out, "\n## Most sessions\n\n{HEADING}")?;
         }
-        for Capacity { contender, interval_us, best, tried } in &self.capacity {
-            let why = if tried.is_empty() { "interval not supported" } else { "no load held" };
+        for Capacity { contender, interval_us, best, tried, cut_short } in &self.capacity {
+            let why = if *cut_short {
+                "out of time"
+            } else if tried.is_empty() {
+                "interval not supported"
+            } else {
+                "no load held"
+            };
             let none = || {
                 format!(
                     "| {} | {} | 0 | | | | | | | {why} |\n",
@@ -97,13 +105,15 @@ impl Results {
                     contender.name()
                 )
             };
-            out += &best.as_ref().map_or_else(none, row);
+            out += &best.as_ref().map_or_else(none, |best| {
+                row(best, if *cut_short { "yes; search cut short" } else { "yes" })
+            });
         }
         if !self.fixed.is_empty() {
             write!(
                 out,
                 "\n## Fixed loads\n\n{HEADING}{}",
-                self.fixed.iter().map(row).collect::<String>()
+                self.fixed.iter().map(|trial| row(trial, "yes")).collect::<String>()
             )?;
         }
         out += "\n## Other figures\n\n";
@@ -125,14 +135,16 @@ impl Results {
                 (grouped(load.sessions.into()), f.bytes_per_session.unwrap_or(0));
             writeln!(
                 out,
-                "- {sessions} sessions: all Up {:.1} s after the start, {bytes} bytes each in the engine and maps, {:.0} MiB resident at the peak.",
+                "- {sessions} sessions: all Up {:.1} s after the start, {bytes} bytes each in the engine and maps (with one label, no IP and no keys), {:.0} MiB resident at the peak.",
                 f.up_after_s, f.peak_resident_mib
             )?;
         }
-        for Cost { load, cpu_ns_per_packet, bare_ns_per_packet, ratio } in &self.costs {
+        for Cost { load, cpu_ns_per_packet, bare_ns_per_packet, ratio, turns, turns_held } in
+            &self.costs
+        {
             writeln!(
                 out,
-                "- {} sessions at {}: {:.2} µs a packet, and the bare loop {:.2} µs in turns with it; ratio {ratio:.2}.",
+                "- {} sessions at {}: {:.2} µs a packet, and the bare loop {:.2} µs in turns with it; ratio {ratio:.2}. Held in {turns_held} of {turns} turns.",
                 grouped(load.sessions.into()),
                 Micros(load.interval_us.into()),
                 cpu_ns_per_packet / 1e3,

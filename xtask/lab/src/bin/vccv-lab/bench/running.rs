@@ -10,6 +10,8 @@ use super::contender::{self, Contender, Speaker};
 use super::veth::Veth;
 use crate::usage;
 
+const STAGNANT: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Load {
     pub contender: Contender,
@@ -25,10 +27,10 @@ impl Load {
         Self { contender, sessions, interval_us, show: false, veth: Veth::Plain }
     }
 
-    /// Generous for each make, so that a slow start is not taken for a limit.
+    /// FRR needs tens of seconds to read a thousand peers.
     fn time_to_come_up(self) -> Duration {
-        let each = Duration::from_micros(if self.contender.is_ours() { 120 } else { 10_000 });
-        (Duration::from_secs(6) + each * self.sessions).min(Duration::from_secs(60))
+        let each = Duration::from_micros(if self.contender.is_ours() { 120 } else { 25_000 });
+        (Duration::from_secs(5) + each * self.sessions).min(Duration::from_secs(60))
     }
 
     /// Jitter only shortens gaps, so sessions that keep their promise send at least this often.
@@ -54,13 +56,18 @@ impl Running {
         let began = Instant::now();
         let [a, b] = [a, start(Side::B)?].map(Speaker::ready);
         let running = Self { speakers: [a?, b?], lab };
-        let all_up = wait::within(load.time_to_come_up(), "every session", || {
+        let (end, total) = (Instant::now() + load.time_to_come_up(), load.sessions as usize);
+        let (mut most, mut rose_at) = (0, Instant::now());
+        // An overloaded speaker flaps for ever, so there is no waiting without progress.
+        while most < total && Instant::now() < end && (most == 0 || rose_at.elapsed() < STAGNANT) {
             // Asking often would slow a loaded daemon down.
             wait::pause(Duration::from_millis(250))?;
-            Ok(running.is_all_up(load))
-        });
-        wait::check_interrupt()?;
-        Ok((running, all_up.ok().map(|()| began.elapsed().as_secs_f64())))
+            let up = running.fewest_up();
+            if up > most {
+                (most, rose_at) = (up, Instant::now());
+            }
+        }
+        Ok((running, (most == total).then(|| began.elapsed().as_secs_f64())))
     }
 
     /// Returns once every session is Up and the start is over.
@@ -72,10 +79,9 @@ impl Running {
         Ok(running)
     }
 
-    pub fn is_all_up(&self, load: Load) -> bool {
-        self.speakers
-            .iter()
-            .all(|speaker| speaker.up().is_ok_and(|up| up == load.sessions as usize))
+    /// The sessions that are Up at the side that has fewer. One that does not answer has none.
+    pub fn fewest_up(&self) -> usize {
+        self.speakers.iter().map(|speaker| speaker.up().unwrap_or(0)).min().unwrap_or(0)
     }
 
     /// Waits for the negotiated rate. If it never comes, what is measured next shows that.
