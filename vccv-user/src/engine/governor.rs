@@ -20,6 +20,7 @@ const COMFORTABLE: u64 = 87;
 /// Timers this many per cent of their interval late are behind.
 const BEHIND: u64 = 8;
 const FAR_BEHIND: u64 = 50;
+const NEEDS_HELP: u64 = 60;
 /// Being behind for less than this, or for less than two intervals, is a burst.
 /// Stretching costs every session a poll, so a lag that risks nothing is borne longer.
 const LONGEST_BURST: Nanos = 2000 * MILLISECOND;
@@ -72,6 +73,8 @@ pub struct Governor {
     pub busy_total: Nanos,
     window_start: Option<Instant>,
     window: Sample,
+    /// The shortest interval in this window, and in the one before.
+    shortest: [Option<Nanos>; 2],
     /// The unbroken run of windows up to now that were all behind, or all not.
     run: Sample,
     is_behind: bool,
@@ -84,9 +87,17 @@ impl Governor {
         UNSTRETCHED + self.extra
     }
 
+    /// How late timers may be before the XDP program should help. That is past `FAR_BEHIND`,
+    /// so its help does not hide a lasting overload.
+    #[inline]
+    pub fn bearable_lateness(&self) -> Nanos {
+        self.shortest.into_iter().flatten().min().unwrap_or(0) / 100 * NEEDS_HELP
+    }
+
     /// Accounts for a batch of timers, of which the most urgent has this interval.
     #[inline]
     pub fn handle_batch(&mut self, timers: u64, lateness: Nanos, interval: Nanos) {
+        self.shortest[0] = Some(self.shortest[0].map_or(interval, |least| least.min(interval)));
         self.window.add(Sample {
             timers,
             lateness: lateness * timers,
@@ -107,6 +118,7 @@ impl Governor {
     fn close_window(&mut self, now: Instant) -> bool {
         let window = std::mem::take(&mut self.window);
         self.window_start = Some(now);
+        self.shortest = [None, self.shortest[0]];
         self.thrifty = window.load() > if self.thrifty { THRIFT_OFF } else { THRIFT_ON };
         let is_behind = window.load() > SATURATED && window.lag() > BEHIND;
         let is_relaxing = std::mem::take(&mut self.is_relaxing) && !is_behind;

@@ -36,6 +36,8 @@ use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 
 /// Timers served between two flushes and two readings of the clock.
 const BATCH: usize = 64;
+/// Of a batch, this many may be answers and news even while heartbeats wait.
+const AT_ONCE_SHARE: usize = BATCH / 4;
 const BATCHES_PER_TURN: usize = 4;
 /// A caller that naps wakes up to this late by its own choice.
 const OWN_LATENESS: Nanos = 2 * TICK;
@@ -180,8 +182,11 @@ impl Engine {
         if self.governor.handle_work(end, end - start + lost) {
             link.report(Event::Stretch(self.governor.stretch()));
         }
-        self.wake = if emptied { self.wheel.next_deadline().max(end) } else { end };
-        self.set_alive_until(self.wake.min(end + LONGEST_SLEEP) + LONG_TURN);
+        let due = self.wheel.next_deadline();
+        self.wake = if emptied && !self.wheel.has_at_once() { due.max(end) } else { end };
+        // To a peer, an engine that runs but is far behind is no better than one that has stopped.
+        let far_behind = due + self.governor.bearable_lateness().max(LONG_TURN);
+        self.set_alive_until((self.wake.min(end + LONGEST_SLEEP) + LONG_TURN).min(far_behind));
         self.wake
     }
 
@@ -250,11 +255,11 @@ impl Engine {
     fn serve_batch(&mut self, link: &mut impl Link) -> usize {
         let now = link.now();
         let earliest = self.wheel.next_deadline();
-        let mut due = [0; BATCH];
-        let mut count = 0;
-        while count < BATCH
-            && let Some(index) = self.wheel.pop(now)
-        {
+        let (mut due, mut count) = ([0; BATCH], 0);
+        while count < BATCH {
+            let early = if count < AT_ONCE_SHARE { self.wheel.pop_at_once() } else { None };
+            let next = early.or_else(|| self.wheel.pop(now)).or_else(|| self.wheel.pop_at_once());
+            let Some(index) = next else { break };
             due[count] = index;
             count += 1;
         }

@@ -1,11 +1,16 @@
 //! A timer wheel with one timer for each session. It never allocates once its
 //! sessions exist. A deadline beyond its horizon fires early, which is harmless:
 //! the engine derives deadlines from session state and sets the timer again.
+//!
+//! What is due at once, such as an answer, waits in a queue of its own. A burst of
+//! it then cannot hold up the heartbeats of other sessions.
 
 use crate::proto::time::{Instant, MICROSECOND, Nanos};
 
 pub const TICK: Nanos = 100 * MICROSECOND;
 const BUCKETS: usize = 1 << 14;
+/// The bucket, past the last, for a deadline of zero.
+const AT_ONCE: usize = BUCKETS;
 const NONE: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
@@ -33,8 +38,8 @@ impl Wheel {
     pub fn new(now: Instant, capacity: usize) -> Self {
         Self {
             nodes: vec![IDLE; capacity],
-            ends: vec![(NONE, NONE); BUCKETS],
-            occupied: vec![0; BUCKETS / 64],
+            ends: vec![(NONE, NONE); BUCKETS + 1],
+            occupied: vec![0; BUCKETS / 64 + 1],
             cursor: now.0 / TICK,
         }
     }
@@ -43,7 +48,7 @@ impl Wheel {
     #[inline]
     pub fn set(&mut self, timer: u32, deadline: Instant) {
         let tick = deadline.0.div_ceil(TICK).clamp(self.cursor, self.cursor + BUCKETS as u64 - 1);
-        let bucket = tick as usize % BUCKETS;
+        let bucket = if deadline == Instant(0) { AT_ONCE } else { tick as usize % BUCKETS };
         self.cancel(timer);
         if deadline == Instant::NEVER {
             return;
@@ -91,7 +96,22 @@ impl Wheel {
     #[inline]
     pub fn pop(&mut self, now: Instant) -> Option<u32> {
         self.advance(now);
-        let timer = self.ends[self.cursor as usize % BUCKETS].0;
+        self.take_first(self.cursor as usize % BUCKETS)
+    }
+
+    /// Takes the oldest of the timers that were set to zero.
+    #[inline]
+    pub fn pop_at_once(&mut self) -> Option<u32> {
+        self.take_first(AT_ONCE)
+    }
+
+    pub fn has_at_once(&self) -> bool {
+        self.ends[AT_ONCE].0 != NONE
+    }
+
+    #[inline]
+    fn take_first(&mut self, bucket: usize) -> Option<u32> {
+        let timer = self.ends[bucket].0;
         if timer == NONE {
             return None;
         }
@@ -99,6 +119,7 @@ impl Wheel {
         Some(timer)
     }
 
+    /// Of the timers that were not set to zero.
     pub fn next_deadline(&self) -> Instant {
         self.next_tick().map_or(Instant::NEVER, |tick| Instant(tick * TICK))
     }

@@ -157,6 +157,11 @@ impl Node {
         Ok(node)
     }
 
+    /// Whether the XDP program would answer for the engine now.
+    pub fn is_stood_in_for(&self) -> bool {
+        self.shared.pulses[0].alive_until_ns.load(Relaxed) < self.wire.now.0
+    }
+
     /// Whether a frame would go on to the forwarder.
     pub fn passes(&self, frame: &[u8]) -> bool {
         classify(&frame, IFINDEX, &self.tables) == Verdict::Pass

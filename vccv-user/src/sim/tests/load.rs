@@ -121,3 +121,37 @@ fn neighbours_send_together_with_gaps_that_stay_random_and_in_range() {
         assert_eq!(downs(&pair), [0, 0]);
     }
 }
+
+#[test]
+fn a_burst_of_news_holds_up_no_other_sessions_heartbeats() {
+    let [_, mut pair] = both_paths(2000, "interval = '1s'");
+    for node in &mut pair.nodes {
+        node.edit(Edit::Timers(0, Timers { tx: 10_000, rx: 10_000, multiplier: 3 }));
+    }
+    pair.run(3 * SECOND);
+    // The answers take a tenth of a second.
+    pair.nodes[A].wire.send_cost = 50 * MICROSECOND;
+    for enabled in [false, true] {
+        (1..2000).for_each(|i| pair.nodes[B].edit(Edit::Enable(i, enabled)));
+        pair.run(2 * SECOND);
+    }
+    assert_all_up(&pair);
+    assert_eq!([A, B].map(|side| first(&pair, side).down_count), [0, 0]);
+}
+
+#[test]
+fn xdp_stands_in_for_an_engine_that_runs_but_is_far_behind() {
+    for (send_cost_us, expected) in [(2, false), (3, false), (6, true)] {
+        let config = pseudowires(4000, true, "interval = '1s'");
+        let mut pair = brought_up(&config, &config);
+        let timers = Timers { tx: 10_000, rx: 10_000, multiplier: 3 };
+        (0..4000)
+            .for_each(|i| pair.nodes[B].edit(Edit::Timers(i, Timers { tx: 1_000_000, ..timers })));
+        pair.run(SECOND);
+        (0..4000).for_each(|i| pair.nodes[A].edit(Edit::Timers(i, timers)));
+        pair.run(100 * MILLISECOND);
+        pair.nodes[A].wire.send_cost = send_cost_us * MICROSECOND;
+        pair.run(50 * MILLISECOND);
+        assert_eq!(pair.nodes[A].is_stood_in_for(), expected, "{send_cost_us} us");
+    }
+}
