@@ -32,7 +32,8 @@ static l2tp_sessions: Table<L2tpKey, L2tpSession> = Table::new();
 #[btf_map]
 static local_macs: Table<[u8; 6], u32> = Table::new();
 #[btf_map]
-static interfaces: HashMap<u32, Queues, MAX_SOCKETS> = HashMap::new();
+static interfaces: HashMap<u32, Queues, MAX_SOCKETS, { BPF_F_NO_PREALLOC as usize }> =
+    HashMap::new();
 #[btf_map]
 static sockets: XskMap<MAX_SOCKETS> = XskMap::new();
 #[btf_map]

@@ -19,12 +19,17 @@ const SATURATED: u64 = 88;
 const COMFORTABLE: u64 = 87;
 /// Timers this many per cent of their interval late are behind.
 const BEHIND: u64 = 8;
-const FAR_BEHIND: u64 = 50;
+/// How late timers may be, in per cent too, before the XDP program helps.
 const NEEDS_HELP: u64 = 60;
-/// Being behind for less than this, or for less than two intervals, is a burst.
-/// Stretching costs every session a poll, so a lag that risks nothing is borne longer.
-const LONGEST_BURST: Nanos = 2000 * MILLISECOND;
-const LONGEST_BURST_FAR_BEHIND: Nanos = 60 * MILLISECOND;
+/// Being behind for less than this, or for less than two intervals, is a burst. Stretching
+/// costs every session a poll, so the less a lag risks, the longer it is borne.
+const fn longest_burst(lag: u64, has_fragile: bool) -> Nanos {
+    match lag {
+        ..50 if !has_fragile => 2000 * MILLISECOND,
+        50..80 if !has_fragile => 400 * MILLISECOND,
+        _ => 60 * MILLISECOND,
+    }
+}
 const CALM_TO_RELAX: Nanos = 400 * MILLISECOND;
 
 /// Sums over a stretch of time.
@@ -87,8 +92,6 @@ impl Governor {
         UNSTRETCHED + self.extra
     }
 
-    /// How late timers may be before the XDP program should help. That is past `FAR_BEHIND`,
-    /// so its help does not hide a lasting overload.
     #[inline]
     pub fn bearable_lateness(&self) -> Nanos {
         self.shortest.into_iter().flatten().min().unwrap_or(0) / 100 * NEEDS_HELP
@@ -136,11 +139,7 @@ impl Governor {
             ..window
         });
         let (run, before) = (self.run, u64::from(self.stretch()));
-        let burst = if std::mem::take(&mut self.has_fragile) || window.lag() > FAR_BEHIND {
-            LONGEST_BURST_FAR_BEHIND
-        } else {
-            LONGEST_BURST
-        };
+        let burst = longest_burst(window.lag(), std::mem::take(&mut self.has_fragile));
         let needed = if is_behind && run.elapsed >= burst.max(2 * run.interval()) {
             before * (100 + run.lag()).min(400) / COMFORTABLE
         } else if !is_behind && run.elapsed >= CALM_TO_RELAX {

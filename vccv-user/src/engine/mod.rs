@@ -123,7 +123,8 @@ pub struct Engine {
     governor: Governor,
     lateness_us: Histogram<u64>,
     drained: Instant,
-    /// When the last turn asked to be followed by another.
+    /// When the last turn ended, and when it asked to be followed by another.
+    last_end: Instant,
     wake: Instant,
 }
 
@@ -152,6 +153,7 @@ impl Engine {
             governor: Governor::default(),
             lateness_us: Histogram::new_with_max(60_000_000, 2)?,
             drained: now,
+            last_end: now,
             wake: Instant::NEVER,
         })
     }
@@ -161,7 +163,7 @@ impl Engine {
         let start = link.now();
         let late = start - self.wake;
         if late > LATE_WAKE {
-            self.record_stall(self.wake, start, link);
+            self.record_stall(self.wake, start, self.wake - self.last_end, link);
         }
         self.wheel.advance(start);
         let emptied = inbox.receive(|at, frame| self.handle_frame(at, frame, link));
@@ -175,13 +177,14 @@ impl Engine {
         }
         let end = link.now();
         if end - start > LONG_TURN {
-            self.record_stall(start, end, link);
+            self.record_stall(start, end, 0, link);
         }
         // Time that other threads took from us is as unavailable as time we used.
         let lost = late.saturating_sub(OWN_LATENESS);
         if self.governor.handle_work(end, end - start + lost) {
             link.report(Event::Stretch(self.governor.stretch()));
         }
+        self.last_end = end;
         let due = self.wheel.next_deadline();
         self.wake = if emptied && !self.wheel.has_at_once() { due.max(end) } else { end };
         // To a peer, an engine that runs but is far behind is no better than one that has stopped.
@@ -225,8 +228,8 @@ impl Engine {
         self.blind_until = excused_until(self.blind_until, is_blind, now);
     }
 
-    fn record_stall(&mut self, start: Instant, end: Instant, link: &mut impl Link) {
-        self.stalls.record(start, end);
+    fn record_stall(&mut self, start: Instant, end: Instant, slept: Nanos, link: &mut impl Link) {
+        self.stalls.record(start, end, slept);
         link.report(Event::Stall(end - start));
     }
 

@@ -11,12 +11,15 @@ const KEPT: usize = 16;
 #[derive(Default)]
 pub struct Stalls {
     recent: [(Instant, Instant); KEPT],
+    /// How long the engine had slept when the latest stall began.
+    slept: Nanos,
     pub count: u64,
     pub longest: Nanos,
 }
 
 impl Stalls {
-    pub fn record(&mut self, start: Instant, end: Instant) {
+    pub fn record(&mut self, start: Instant, end: Instant, slept: Nanos) {
+        self.slept = slept;
         self.recent[self.count as usize % KEPT] = (start, end);
         self.count += 1;
         self.longest = self.longest.max(end - start);
@@ -26,9 +29,13 @@ impl Stalls {
     pub fn excuse(&self, last_rx: Instant, detection_time: Nanos, interval: Nanos) -> Instant {
         let stalled: Nanos = self.recent.iter().map(|&(start, end)| end - start.max(last_rx)).sum();
         let deadline = last_rx + detection_time + stalled;
-        // A pause may have begun while we slept, earlier than we can know. So the
-        // peer also gets the time for one packet after it.
-        let resumed = self.recent.iter().map(|&(_, end)| end).max().filter(|&end| end > last_rx);
-        resumed.map_or(deadline, |end| (end + interval).clamp(deadline, deadline + interval))
+        // A pause may have begun while we slept, earlier than we can know, and the peer may be
+        // as slow again to recover. Within that doubt, it gets the time for one more packet.
+        let latest =
+            self.recent.iter().max_by_key(|&&(_, end)| end).filter(|&&(_, end)| end > last_rx);
+        latest.map_or(deadline, |&(start, end)| {
+            let doubt = (self.slept + (end - start)).min(interval);
+            (end + interval).clamp(deadline, deadline + doubt)
+        })
     }
 }

@@ -130,6 +130,12 @@ impl Authenticator {
         Self { keys, next_sequence: first_sequence, last_received: 0, known_until: Instant(0) }
     }
 
+    /// Reads what [`Self::sign`] will need, so that a batch's cache misses can overlap.
+    #[inline]
+    pub fn warm(&self) {
+        std::hint::black_box(self.keys.send.secret.first().copied());
+    }
+
     /// Writes the whole packet, and returns its length.
     pub fn sign(&mut self, control: &Control, out: &mut [u8; MAX_PACKET]) -> usize {
         let (keys, len) = (&self.keys, self.keys.packet_len());

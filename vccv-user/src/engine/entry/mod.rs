@@ -14,12 +14,15 @@ use vccv_common::tag::{Message, Tag};
 use super::governor::{UNSTRETCHED, stretched};
 use super::report::Snapshot;
 use super::template::Template;
-use super::{Edit, Link, Parcel, PortId, Shared, Stats};
-use crate::proto::bfd::{Discard, Timers};
+use super::{Edit, Link, Parcel, PortId, Shared, Slot, Stats};
+use crate::proto::bfd::{Discard, Remote, Timers};
 use crate::proto::encap::{Encapsulation, Flow};
 use crate::proto::monitor::{Condition, Monitor};
 use crate::proto::time::Instant;
+use crate::wire::bfd::Control;
 use crate::wire::{ethernet, ip};
+
+const PACKETS_PER_COMPARISON: u64 = 16;
 
 /// Where a session's packets go.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -221,6 +224,7 @@ impl Entry {
                 frame.get(tag.ip_at..).and_then(ip::Packet::parse).ok_or(Discard::BadLength)?;
             packet.verified_udp().ok_or(Discard::BadChecksum)?.payload
         };
+        let before = *self.monitor.bfd.remote();
         let result = self.monitor.handle_message(turn.now, tag.message, payload);
         let slot = turn.shared.slot(self.session);
         if result.is_ok() {
@@ -229,7 +233,7 @@ impl Entry {
         }
         match result {
             // A steady heartbeat changes nothing that anyone needs to hear of.
-            Ok(Some(packet)) if self.is_expecting && slot.expects(&packet.emit()) => return Ok(()),
+            Ok(Some(packet)) if self.is_repeat(&packet, &before, slot) => return Ok(()),
             Ok(Some(packet)) => {
                 self.set_expected(Some(packet).filter(|p| !p.poll && !p.is_final), turn)
             }
@@ -238,6 +242,17 @@ impl Entry {
         }
         self.publish(turn, 0);
         result.map(drop)
+    }
+
+    /// Whether a good packet is the one that the XDP program expects. Its copy is on a cache
+    /// line that another CPU writes, so the fields that the session ignores are compared
+    /// only now and then.
+    #[inline]
+    fn is_repeat(&self, packet: &Control, before: &Remote, slot: Slot<'_>) -> bool {
+        let is_same = !packet.poll && !packet.is_final && self.monitor.bfd.remote() == before;
+        let is_trusted =
+            !slot.saved().rx_packets.load(Relaxed).is_multiple_of(PACKETS_PER_COMPARISON);
+        self.is_expecting && is_same && (is_trusted || slot.expects(&packet.emit()))
     }
 
     pub(super) fn snapshot(&self, common: &Common) -> Snapshot {

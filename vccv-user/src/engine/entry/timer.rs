@@ -42,6 +42,7 @@ impl Entry {
         }
         black_box(self.route.as_ref().and_then(|route| route.template.frame().last().copied()));
         black_box(slot.saved().tx_packets.load(Relaxed));
+        self.monitor.auth.iter().for_each(|auth| auth.warm());
         interval
     }
 

@@ -32,7 +32,7 @@ impl Session {
     /// timers differ from those in force, a poll follows.
     pub fn resume(&mut self, now: Instant, last_tx: Instant, memory: Memory) {
         (self.state, self.diag, self.silent) = (memory.state, memory.diag, memory.silent);
-        if memory.remote.multiplier != 0 && !matches!(self.profile.role, Role::Head | Role::Off) {
+        if memory.remote.multiplier != 0 && !matches!(self.profile().role, Role::Head | Role::Off) {
             (self.remote, self.last_rx) = (memory.remote, now);
         }
         if self.state == State::Up {

@@ -48,7 +48,6 @@ impl Remote {
 #[derive(Clone, Debug)]
 pub struct Session {
     discriminator: u32,
-    profile: Profile,
     state: State,
     diag: Diag,
     /// Sent in place of `diag` while Up (§6.8.17).
@@ -86,7 +85,6 @@ impl Session {
         let listens = !matches!(profile.role, Role::Head | Role::Source | Role::Off);
         Self {
             discriminator,
-            profile,
             status_diag: Diag::NONE,
             hold: None,
             has_retired: false,
@@ -124,8 +122,9 @@ impl Session {
         if self.state == State::Up { self.status_diag } else { self.diag }
     }
 
+    #[inline]
     pub fn profile(&self) -> Profile {
-        self.profile
+        self.timers.profile
     }
 
     pub fn is_silent(&self) -> bool {
@@ -156,9 +155,9 @@ impl Session {
     /// The gap that the peer may leave, in microseconds (§6.8.4; RFC 8562 §5.11 for a tail).
     #[inline]
     pub fn rx_interval(&self) -> u32 {
-        match self.profile {
+        match self.profile() {
             Profile { fixed_timers: true, .. }
-                if self.remote.discriminator != 0 && self.profile.role != Role::Source =>
+                if self.remote.discriminator != 0 && self.profile().role != Role::Source =>
             {
                 self.timers.rx_in_force()
             }
@@ -175,7 +174,7 @@ impl Session {
     #[inline]
     pub fn detection_deadline(&self) -> Instant {
         // A source hears from its sink only when there is news.
-        let is_deaf = self.profile.role == Role::Source && self.state != State::Init;
+        let is_deaf = self.profile().role == Role::Source && self.state != State::Init;
         if is_deaf { Instant::NEVER } else { self.last_rx + self.detection_time() }
     }
 
@@ -187,8 +186,8 @@ impl Session {
     /// The checks of §6.8.6 that come before authentication, in its order. The
     /// label or addresses chose this session, so the discriminator must agree.
     pub fn check(&self, packet: &Control) -> Result<(), Discard> {
-        let is_tail = self.profile.role == Role::Tail;
-        if matches!(self.profile.role, Role::Head | Role::Off) {
+        let is_tail = self.profile().role == Role::Tail;
+        if matches!(self.profile().role, Role::Head | Role::Off) {
             return Err(Discard::UnknownSession);
         }
         if packet.multiplier == 0 {
@@ -215,8 +214,8 @@ impl Session {
     pub fn is_from_stranger(&self, packet: &Control) -> bool {
         let is_taken =
             self.last_rx != Instant::NEVER && (self.state == State::Up || self.is_misconnected());
-        self.profile.transport
-            && self.profile.role != Role::Source
+        self.profile().transport
+            && self.profile().role != Role::Source
             && is_taken
             && packet.your_discriminator == 0
             && ![0, packet.my_discriminator].contains(&self.remote.discriminator)
@@ -230,7 +229,7 @@ impl Session {
     pub fn is_unexpected_period(&self, packet: &Control) -> bool {
         let wanted = self.timers.wanted();
         let differs = packet.desired_min_tx != wanted.rx || packet.multiplier != wanted.multiplier;
-        self.profile.fixed_timers && self.profile.role != Role::Source && differs
+        self.profile().fixed_timers && self.profile().role != Role::Source && differs
     }
 
     /// The rest of §6.8.6, for a packet that passed [`Self::check`] and authentication.
@@ -249,7 +248,7 @@ impl Session {
         self.timers.handle_packet(packet.is_final);
         self.silent = false;
         use State::*;
-        match (self.profile.role, self.state, packet.state) {
+        match (self.profile().role, self.state, packet.state) {
             (_, AdminDown, _) => return,
             (_, Down, _) if self.hold.is_some() => {}
             (Role::Source, Up, Down) | (Role::Tail, Down, Down | Init) => {}
@@ -273,14 +272,14 @@ impl Session {
     pub fn handle_timeout(&mut self) {
         self.silent = self.remote.state != State::AdminDown;
         // What was learnt while mis-connected may be a stranger's, and would prolong the defect.
-        let is_kept = self.profile.transport && self.silent && !self.is_misconnected();
+        let is_kept = self.profile().transport && self.silent && !self.is_misconnected();
         let discriminator = if is_kept { self.remote.discriminator } else { 0 };
         self.remote = Remote { discriminator, diag: self.remote.diag, ..Remote::UNKNOWN };
         self.last_rx = Instant::NEVER;
         // Erratum 5205: a session that was Down already also says that it hears nothing.
         // MPLS-TP needs that as its RDI even if the peer was never heard.
-        let unexplained =
-            self.diag == Diag::NEIGHBOR_DOWN || (self.profile.transport && self.diag == Diag::NONE);
+        let unexplained = self.diag == Diag::NEIGHBOR_DOWN
+            || (self.profile().transport && self.diag == Diag::NONE);
         if matches!(self.state, State::Init | State::Up) || (self.silent && unexplained) {
             self.enter(State::Down, Diag::TIME_EXPIRED);
         }
@@ -289,7 +288,7 @@ impl Session {
     /// Keeps the session Down with a diagnostic, or lets it go. A source that is Up
     /// stays so (RFC 6428 §3.7.5), and so does a head.
     pub fn hold_down(&mut self, hold: Option<Diag>) {
-        if std::mem::replace(&mut self.hold, hold) == hold || self.profile.role == Role::Head {
+        if std::mem::replace(&mut self.hold, hold) == hold || self.profile().role == Role::Head {
             return;
         }
         if self.is_misconnected() && self.silent {
@@ -297,7 +296,7 @@ impl Session {
         }
         match (self.state, hold) {
             (State::AdminDown, _) | (State::Init | State::Up, None) => {}
-            (State::Up, _) if self.profile.role == Role::Source => {}
+            (State::Up, _) if self.profile().role == Role::Source => {}
             (_, Some(diag)) => self.enter(State::Down, diag),
             (State::Down, None) => {
                 self.enter(State::Down, if self.silent { Diag::TIME_EXPIRED } else { Diag::NONE })
@@ -331,7 +330,7 @@ impl Session {
 
     /// A peer in Demand mode gets no periodic packets, so a change needs a poll (§6.6).
     fn announce(&mut self) {
-        if self.is_remote_demand_active() && self.profile.role != Role::Tail {
+        if self.is_remote_demand_active() && self.profile().role != Role::Tail {
             self.timers.request_poll();
         }
     }

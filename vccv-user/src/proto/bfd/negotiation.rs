@@ -27,7 +27,7 @@ enum Poll {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Negotiation {
-    profile: Profile,
+    pub(super) profile: Profile,
     wanted: Timers,
     advertised_tx: u32,
     advertised_rx: u32,

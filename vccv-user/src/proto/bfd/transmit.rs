@@ -11,7 +11,7 @@ impl Session {
     /// In microseconds, before jitter.
     #[inline]
     pub fn tx_interval(&self) -> u32 {
-        self.timers.tx_in_force().max(if self.profile.fixed_timers {
+        self.timers.tx_in_force().max(if self.profile().fixed_timers {
             0
         } else {
             self.remote.min_rx
@@ -25,8 +25,8 @@ impl Session {
     #[inline]
     fn may_send(&self) -> bool {
         let is_waiting =
-            self.profile.passive && self.remote.discriminator == 0 && !self.is_misconnected();
-        !matches!(self.profile.role, Role::Tail | Role::Off) && !is_waiting && !self.has_retired
+            self.profile().passive && self.remote.discriminator == 0 && !self.is_misconnected();
+        !matches!(self.profile().role, Role::Tail | Role::Off) && !is_waiting && !self.has_retired
     }
 
     pub fn may_verify(&self) -> bool {
@@ -36,7 +36,7 @@ impl Session {
     #[inline]
     pub fn sends_periodically(&self) -> bool {
         self.may_send()
-            && match self.profile.role {
+            && match self.profile().role {
                 // A sink repeats itself until the source confirms, which it does only for Up.
                 Role::Sink => {
                     self.state != State::Up
@@ -73,7 +73,7 @@ impl Session {
         if self.transmit_deadline() > now {
             return None;
         }
-        if self.profile.transport {
+        if self.profile().transport {
             self.run_phase(now);
         }
         let is_final = std::mem::take(&mut self.owes_final);
@@ -102,7 +102,7 @@ impl Session {
     /// peer's: MPLS-TP's AdminDown, and a head's start and its change of timers
     /// (RFC 8562 §5.9, §5.10).
     fn run_phase(&mut self, now: Instant) {
-        let is_head = self.profile.role == Role::Head;
+        let is_head = self.profile().role == Role::Head;
         if !(self.state == State::AdminDown
             || (is_head && (self.state == State::Down || self.timers.is_polling())))
         {
@@ -129,7 +129,7 @@ impl Session {
     #[inline]
     pub fn heartbeat(&self) -> Control {
         let advertised = self.timers.advertised();
-        let is_head = self.profile.role == Role::Head;
+        let is_head = self.profile().role == Role::Head;
         Control {
             diag: self.diag(),
             state: self.state,

@@ -155,3 +155,17 @@ fn xdp_stands_in_for_an_engine_that_runs_but_is_far_behind() {
         assert_eq!(pair.nodes[A].is_stood_in_for(), expected, "{send_cost_us} us");
     }
 }
+
+#[test]
+fn a_short_stall_of_a_busy_engine_delays_detection_only_briefly() {
+    for mut pair in both_paths(300, "interval = '300ms'") {
+        pair.from[A].loss = 1.0;
+        pair.run(590 * MILLISECOND);
+        pair.nodes[B].stalled_until = pair.now + 30 * MILLISECOND;
+        pair.run(SECOND);
+        let silences = pair.nodes[B].changes().map(|change| change.silence_us).filter(|&us| us > 0);
+        let silences: Vec<u32> = silences.collect();
+        assert_eq!(silences.len(), 300);
+        assert!(silences.iter().all(|us| (900_000..965_000).contains(us)), "{silences:?}");
+    }
+}

@@ -156,3 +156,19 @@ fn source_ports_are_fixed_and_in_range_past_16384_sessions() {
     let ports = [0, 16_383, 16_384, 499_999].map(|index| Flow::new(index, 0).source_port);
     assert_eq!(ports, [49_152, 65_535, 49_152, 57_631]);
 }
+
+#[test]
+fn a_change_in_a_field_that_means_nothing_to_us_is_soon_absorbed_again() {
+    let [_, mut pair] = both_paths(1, "interval = '10ms'");
+    let mut frame = tap(&mut pair, A, 20 * MILLISECOND).pop().unwrap().1;
+    // Required Min Echo RX Interval.
+    *frame.last_mut().unwrap() = 50;
+    pair.from[A].loss = 1.0;
+    let before = pair.nodes[B].engine.stats().rx_packets;
+    for _ in 0..100 {
+        pair.nodes[B].arrive(pair.now, frame.clone());
+        pair.run(10 * MILLISECOND);
+    }
+    assert!((1..=16).contains(&(pair.nodes[B].engine.stats().rx_packets - before)));
+    assert_eq!(downs(&pair)[B], 0);
+}
