@@ -8,34 +8,52 @@ use crate::proto::time::{Instant, Nanos};
 
 const KEPT: usize = 16;
 
+#[derive(Clone, Copy, Default)]
+struct Stall {
+    start: Instant,
+    end: Instant,
+    /// How long the engine had been asleep at `start`.
+    slept: Nanos,
+}
+
 #[derive(Default)]
 pub struct Stalls {
-    recent: [(Instant, Instant); KEPT],
-    /// How long the engine had slept when the latest stall began.
-    slept: Nanos,
+    recent: [Stall; KEPT],
     pub count: u64,
     pub longest: Nanos,
 }
 
 impl Stalls {
     pub fn record(&mut self, start: Instant, end: Instant, slept: Nanos) {
-        self.slept = slept;
-        self.recent[self.count as usize % KEPT] = (start, end);
+        self.recent[self.count as usize % KEPT] = Stall { start, end, slept };
         self.count += 1;
         self.longest = self.longest.max(end - start);
     }
 
     /// When a silence that began at `last_rx` becomes the peer's fault.
     pub fn excuse(&self, last_rx: Instant, detection_time: Nanos, interval: Nanos) -> Instant {
-        let stalled: Nanos = self.recent.iter().map(|&(start, end)| end - start.max(last_rx)).sum();
+        let since = || self.recent.iter().filter(|stall| stall.end > last_rx);
+        let stalled: Nanos = since().map(|stall| stall.end - stall.start.max(last_rx)).sum();
         let deadline = last_rx + detection_time + stalled;
         // A pause may have begun while we slept, earlier than we can know, and the peer may be
         // as slow again to recover. Within that doubt, it gets the time for one more packet.
-        let latest =
-            self.recent.iter().max_by_key(|&&(_, end)| end).filter(|&&(_, end)| end > last_rx);
-        latest.map_or(deadline, |&(start, end)| {
-            let doubt = (self.slept + (end - start)).min(interval);
-            (end + interval).clamp(deadline, deadline + doubt)
+        let doubt: Nanos = since().map(|stall| stall.slept + (stall.end - stall.start)).sum();
+        let resumed = since().map(|stall| stall.end).max();
+        resumed.map_or(deadline, |end| {
+            (end + interval).clamp(deadline, deadline + doubt.min(interval))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_stall_does_not_erase_the_doubt_about_an_earlier_one() {
+        let mut stalls = Stalls::default();
+        stalls.record(Instant(130), Instant(200), 30);
+        stalls.record(Instant(200), Instant(201), 0);
+        assert_eq!(stalls.excuse(Instant(100), 30, 10), Instant(211));
     }
 }
