@@ -59,30 +59,66 @@ fn against_bird(ours: &str, birds: &str, code: &str) {
     );
 }
 
-root_tests! {
-    fn simple_password_with_bird() { against_bird("simple", "simple", "1") }
-    fn keyed_md5_with_bird() { against_bird("keyed-md5", "keyed md5", "2") }
-    fn meticulous_md5_with_bird() { against_bird("meticulous-md5", "meticulous keyed md5", "3") }
-    fn keyed_sha1_with_bird() { against_bird("keyed-sha1", "keyed sha1", "4") }
-    fn meticulous_sha1_with_bird() { against_bird("meticulous-sha1", "meticulous keyed sha1", "5") }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn simple_password_with_bird() {
+    against_bird("simple", "simple", "1")
+}
 
-    fn keys_roll_over_by_reload_without_a_flap() {
-        let lab = Lab::bridged().unwrap();
-        let config = |side, keys: &str| {
-            let pw = |(index, kind): (u32, &str)| pseudowires(side, index..index + 1, &format!("{TIMERS}auth = {{ type = '{kind}', {keys} }}"));
-            (0..).zip(["simple", "meticulous-sha1"]).map(pw).collect::<String>()
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn keyed_md5_with_bird() {
+    against_bird("keyed-md5", "keyed md5", "2")
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn meticulous_md5_with_bird() {
+    against_bird("meticulous-md5", "meticulous keyed md5", "3")
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn keyed_sha1_with_bird() {
+    against_bird("keyed-sha1", "keyed sha1", "4")
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn meticulous_sha1_with_bird() {
+    against_bird("meticulous-sha1", "meticulous keyed sha1", "5")
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn keys_roll_over_by_reload_without_a_flap() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side, keys: &str| {
+        let pw = |(index, kind): (u32, &str)| {
+            pseudowires(
+                side,
+                index..index + 1,
+                &format!("{TIMERS}auth = {{ type = '{kind}', {keys} }}"),
+            )
         };
-        let (old, new) = ("key_id = 1, key = 'old'", "key_id = 2, key = 'much newer'");
-        let pair = Vccvd::pair(&lab, |side| config(side, old)).unwrap();
-        for step in [format!("{old}, accept = [{{ {new} }}]"), format!("{new}, accept = [{{ {old} }}]"), new.into()] {
-            for (side, daemon) in Side::BOTH.into_iter().zip(&pair) {
-                daemon.rewrite(&config(side, &step)).unwrap();
-                assert_contains(&daemon.ctl("reload").unwrap(), &["2 changed"]);
-                wait::pause(Duration::from_millis(150)).unwrap();
-            }
+        (0..).zip(["simple", "meticulous-sha1"]).map(pw).collect::<String>()
+    };
+    let (old, new) = ("key_id = 1, key = 'old'", "key_id = 2, key = 'much newer'");
+    let pair = Vccvd::pair(&lab, |side| config(side, old)).unwrap();
+    for step in [
+        format!("{old}, accept = [{{ {new} }}]"),
+        format!("{new}, accept = [{{ {old} }}]"),
+        new.into(),
+    ] {
+        for (side, daemon) in Side::BOTH.into_iter().zip(&pair) {
+            daemon.rewrite(&config(side, &step)).unwrap();
+            assert_contains(&daemon.ctl("reload").unwrap(), &["2 changed"]);
+            wait::pause(Duration::from_millis(150)).unwrap();
         }
-        outlast_detection(&pair[0], "pw0");
-        assert_no_downs(&pair);
-        assert!(pair.iter().flat_map(|daemon| daemon.sessions().unwrap()).all(|s| s.discarded_packets == 0));
     }
+    outlast_detection(&pair[0], "pw0");
+    assert_no_downs(&pair);
+    assert!(
+        pair.iter().flat_map(|daemon| daemon.sessions().unwrap()).all(|s| s.discarded_packets == 0)
+    );
 }

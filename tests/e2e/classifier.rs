@@ -159,54 +159,67 @@ fn others() -> Vec<Vec<u8>> {
     ]
 }
 
-root_tests! {
-    fn oam_reaches_its_session_and_invalid_oam_is_dropped_by_reason() {
-        let mut classifier = classifier();
-        for (frame, expected) in oam().into_iter().chain(invalid()) {
-            assert_eq!(classifier.run(&frame), expected, "{frame:02x?}");
-        }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn oam_reaches_its_session_and_invalid_oam_is_dropped_by_reason() {
+    let mut classifier = classifier();
+    for (frame, expected) in oam().into_iter().chain(invalid()) {
+        assert_eq!(classifier.run(&frame), expected, "{frame:02x?}");
     }
+}
 
-    fn every_other_frame_passes_unchanged() {
-        let mut classifier = classifier();
-        for frame in others() {
-            assert_eq!(classifier.run(&frame), Pass, "{frame:02x?}");
-        }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn every_other_frame_passes_unchanged() {
+    let mut classifier = classifier();
+    for frame in others() {
+        assert_eq!(classifier.run(&frame), Pass, "{frame:02x?}");
     }
+}
 
-    fn random_customer_payloads_pass() {
-        let (mut classifier, mut rng) = (classifier(), fastrand::Rng::with_seed(1));
-        for _ in 0..2000 {
-            let payload: Vec<u8> = (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
-            assert_eq!(classifier.run(&mpls(&[rng.u32(1003..=1005)], &payload)), Pass);
-            assert_eq!(classifier.run(&mpls(&[rng.u32(1000..=1002)], &[&[rng.u8(..16)], &payload[..]].concat())), Pass);
-        }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn random_customer_payloads_pass() {
+    let (mut classifier, mut rng) = (classifier(), fastrand::Rng::with_seed(1));
+    for _ in 0..2000 {
+        let payload: Vec<u8> = (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
+        assert_eq!(classifier.run(&mpls(&[rng.u32(1003..=1005)], &payload)), Pass);
+        assert_eq!(
+            classifier
+                .run(&mpls(&[rng.u32(1000..=1002)], &[&[rng.u8(..16)], &payload[..]].concat())),
+            Pass
+        );
     }
+}
 
-    fn the_object_and_the_host_build_agree_on_damaged_frames() {
-        let seeds: Vec<_> = oam().into_iter().chain(invalid()).map(|(frame, _)| frame).chain(others()).collect();
-        let outcomes = classifier().run_damaged(&seeds);
-        assert!(outcomes.iter().all(|&count| count > 1000), "{outcomes:?}");
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn the_object_and_the_host_build_agree_on_damaged_frames() {
+    let seeds: Vec<_> =
+        oam().into_iter().chain(invalid()).map(|(frame, _)| frame).chain(others()).collect();
+    let outcomes = classifier().run_damaged(&seeds);
+    assert!(outcomes.iter().all(|&count| count > 1000), "{outcomes:?}");
+}
 
-    fn only_an_identical_heartbeat_is_absorbed() {
-        let mut classifier = classifier();
-        let frame = mpls(&[1000], &raw());
-        for program in &mut classifier.programs {
-            let shared = program.shared();
-            let slot = shared.slot(0);
-            slot.set_mode(vccv_common::shared::MODE_ABSORB);
-            slot.expect(&BFD);
-            let before = vccv_user::dataplane::now();
-            assert_eq!(program.test_run(&frame, 1).unwrap().0, XDP_DROP);
-            assert!(slot.absorbed() == 1 && slot.absorbed_at() >= before);
-            for at in 22..46 {
-                program.test_run(&patched(frame.clone(), at, !frame[at]), 1).unwrap();
-            }
-            slot.expect_nothing();
-            program.test_run(&frame, 1).unwrap();
-            program.test_run(&mpls(&[1000], &ach(7, &[0; 24])), 1).unwrap();
-            assert_eq!(slot.absorbed(), 1);
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn only_an_identical_heartbeat_is_absorbed() {
+    let mut classifier = classifier();
+    let frame = mpls(&[1000], &raw());
+    for program in &mut classifier.programs {
+        let shared = program.shared();
+        let slot = shared.slot(0);
+        slot.set_mode(vccv_common::shared::MODE_ABSORB);
+        slot.expect(&BFD);
+        let before = vccv_user::dataplane::now();
+        assert_eq!(program.test_run(&frame, 1).unwrap().0, XDP_DROP);
+        assert!(slot.absorbed() == 1 && slot.absorbed_at() >= before);
+        for at in 22..46 {
+            program.test_run(&patched(frame.clone(), at, !frame[at]), 1).unwrap();
         }
+        slot.expect_nothing();
+        program.test_run(&frame, 1).unwrap();
+        program.test_run(&mpls(&[1000], &ach(7, &[0; 24])), 1).unwrap();
+        assert_eq!(slot.absorbed(), 1);
     }
 }

@@ -1,5 +1,7 @@
 //! Every CC and CV combination between two daemons, judged by tshark.
 
+use test_case::test_case;
+
 use crate::support::*;
 
 struct Case {
@@ -109,60 +111,92 @@ fn check_pseudowire(row: &tshark::Row, index: u32, case: &Case) {
     }
 }
 
-offload_tests! {
-    fn every_combination_comes_up_decodes_and_detects_a_cut(offload) {
-        let lab = Lab::bridged().unwrap();
-        let tap = RawSocket::open(&lab.wire, A.name()).unwrap();
-        let [a, b] = Vccvd::pair(&lab, |side| offload.to_owned() + &config(side)).unwrap();
-        let frames = tap.collect(Duration::from_millis(400)).unwrap();
-        let sessions = a.sessions().unwrap();
-        assert_eq!(sessions.len(), 66);
-        assert!(sessions.iter().all(|s| s.offloaded == offload.contains("true") && s.stand_in));
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn every_combination_comes_up_decodes_and_detects_a_cut(offload: &str) {
+    let lab = Lab::bridged().unwrap();
+    let tap = RawSocket::open(&lab.wire, A.name()).unwrap();
+    let [a, b] = Vccvd::pair(&lab, |side| offload.to_owned() + &config(side)).unwrap();
+    let frames = tap.collect(Duration::from_millis(400)).unwrap();
+    let sessions = a.sessions().unwrap();
+    assert_eq!(sessions.len(), 66);
+    assert!(sessions.iter().all(|s| s.offloaded == offload.contains("true") && s.stand_in));
 
-        lab.cut(A, "").unwrap();
-        for (daemon, defect, diag) in [(&b, Defect::Receive, 1), (&a, Defect::Transmit, 3)] {
-            let all_failed = || Ok(daemon.sessions()?.iter().all(|s| s.defects == [defect] && s.local_diag == diag));
-            wait::until("the defect on every session", all_failed).unwrap();
-        }
-        lab.mend().unwrap();
-        for daemon in [&a, &b] {
-            daemon.wait_all_up().unwrap();
-            assert!(daemon.sessions().unwrap().iter().all(|s| s.down_count == 1 && s.local_diag == 0 && s.defects.is_empty()));
-        }
+    lab.cut(A, "").unwrap();
+    for (daemon, defect, diag) in [(&b, Defect::Receive, 1), (&a, Defect::Transmit, 3)] {
+        let all_failed =
+            || Ok(daemon.sessions()?.iter().all(|s| s.defects == [defect] && s.local_diag == diag));
+        wait::until("the defect on every session", all_failed).unwrap();
+    }
+    lab.mend().unwrap();
+    for daemon in [&a, &b] {
+        daemon.wait_all_up().unwrap();
+        assert!(
+            daemon
+                .sessions()
+                .unwrap()
+                .iter()
+                .all(|s| s.down_count == 1 && s.local_diag == 0 && s.defects.is_empty())
+        );
+    }
 
-        let rows = tshark::decode(&frames, "mpls || udp", &[], FIELDS);
-        assert!(rows.iter().all(|row| row["frame.protocols"].ends_with(":bfd") && row["eth.dst"] == B.mac() && row["eth.src"] == A.mac()));
-        for (index, session) in sessions.iter().enumerate() {
-            let own: Vec<_> = rows.iter().filter(|r| r["bfd.my_discriminator"] == format!("{:#010x}", session.local_discriminator)).collect();
-            let last = own.last().unwrap();
-            let seen = ["bfd.sta", "bfd.diag", "bfd.desired_min_tx_interval", "bfd.detect_time_multiplier", "bfd.your_discriminator"];
-            assert_eq!(seen.map(|f| &last[f]), ["0x03", "0x00", "100000", "10", &format!("{:#010x}", session.remote_discriminator)]);
-            for row in &own {
-                assert_eq!(row["udp.srcport"], last["udp.srcport"]);
-                match cases().get(index) {
-                    Some(case) => {
-                        // The kernel takes the outer tag off before the tap sees the frame.
-assert_eq!(row["vlan.id"], if case.deep { "200" } else { "" });
-check_pseudowire(row, index as u32, case);
-                    }
-                    None if session.name == "v4" => check_ip(row, false, B.ipv4()),
-                    None => check_ip(row, true, B.ipv6()),
+    let rows = tshark::decode(&frames, "mpls || udp", &[], FIELDS);
+    assert!(rows.iter().all(|row| row["frame.protocols"].ends_with(":bfd")
+        && row["eth.dst"] == B.mac()
+        && row["eth.src"] == A.mac()));
+    for (index, session) in sessions.iter().enumerate() {
+        let own: Vec<_> = rows
+            .iter()
+            .filter(|r| {
+                r["bfd.my_discriminator"] == format!("{:#010x}", session.local_discriminator)
+            })
+            .collect();
+        let last = own.last().unwrap();
+        let seen = [
+            "bfd.sta",
+            "bfd.diag",
+            "bfd.desired_min_tx_interval",
+            "bfd.detect_time_multiplier",
+            "bfd.your_discriminator",
+        ];
+        assert_eq!(
+            seen.map(|f| &last[f]),
+            ["0x03", "0x00", "100000", "10", &format!("{:#010x}", session.remote_discriminator)]
+        );
+        for row in &own {
+            assert_eq!(row["udp.srcport"], last["udp.srcport"]);
+            match cases().get(index) {
+                Some(case) => {
+                    // The kernel takes the outer tag off before the tap sees the frame.
+                    assert_eq!(row["vlan.id"], if case.deep { "200" } else { "" });
+                    check_pseudowire(row, index as u32, case);
                 }
+                None if session.name == "v4" => check_ip(row, false, B.ipv4()),
+                None => check_ip(row, true, B.ipv6()),
             }
         }
     }
+}
 
-    fn types_that_differ_stay_down_and_say_why(offload) {
-        let lab = Lab::bridged().unwrap();
-        let start = |side, first: &str, second: &str| {
-            let config = offload.to_owned() + &pseudowires(side, 0..1, first) + &pseudowires(side, 1..2, second);
-            Vccvd::start(&lab, side, &config).unwrap()
-        };
-        let a = start(A, "cc = 'ach'", "cv = 'bfd-ach'");
-        let _b = start(B, "cc = 'router-alert'", "cv = 'bfd-udp'\nlocal_address = '192.0.2.2'");
-        for (name, why, counter) in [("pw0", "another CC type", "wrong_cc_type"), ("pw1", "another CV type", "wrong_cv_type")] {
-            let session = a.wait_for(name, |s| s.reason.as_ref().is_some_and(|reason| reason.contains(why))).unwrap();
-            assert!(session.state == State::Down && session.rx_packets == 0 && drops(&a, counter) > 0);
-        }
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn types_that_differ_stay_down_and_say_why(offload: &str) {
+    let lab = Lab::bridged().unwrap();
+    let start = |side, first: &str, second: &str| {
+        let config =
+            offload.to_owned() + &pseudowires(side, 0..1, first) + &pseudowires(side, 1..2, second);
+        Vccvd::start(&lab, side, &config).unwrap()
+    };
+    let a = start(A, "cc = 'ach'", "cv = 'bfd-ach'");
+    let _b = start(B, "cc = 'router-alert'", "cv = 'bfd-udp'\nlocal_address = '192.0.2.2'");
+    for (name, why, counter) in
+        [("pw0", "another CC type", "wrong_cc_type"), ("pw1", "another CV type", "wrong_cv_type")]
+    {
+        let session = a
+            .wait_for(name, |s| s.reason.as_ref().is_some_and(|reason| reason.contains(why)))
+            .unwrap();
+        assert!(session.state == State::Down && session.rx_packets == 0 && drops(&a, counter) > 0);
     }
 }

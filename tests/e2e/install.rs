@@ -92,16 +92,21 @@ impl Drop for Guard {
     }
 }
 
-root_tests! {
-    fn the_package_is_clean_brings_a_pseudowire_up_and_upgrades_without_a_flap() {
-        let lab = Lab::bridged().unwrap();
-        std::thread::scope(|scope| drop(scope.spawn(|| package_life(&lab))));
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn the_package_is_clean_brings_a_pseudowire_up_and_upgrades_without_a_flap() {
+    let lab = Lab::bridged().unwrap();
+    std::thread::scope(|scope| drop(scope.spawn(|| package_life(&lab))));
+}
 
-    fn an_install_from_a_git_url_brings_a_pseudowire_up() {
-        let (lab, bin) = (Lab::bridged().unwrap(), PathBuf::from(std::env::var_os("VCCV_INSTALLED").unwrap()).join("bin"));
-        install(&bin.join("vccvd"), &lab.file("pe-a.vccvd")).unwrap();
-        let [a, _b] = simple_pair(&lab, "", 1);
-        assert_contains(&shell("$1/vccvctl --socket $2 show --state up", &[&bin, &a.socket]), &["pw0"]);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn an_install_from_a_git_url_brings_a_pseudowire_up() {
+    let (lab, bin) = (
+        Lab::bridged().unwrap(),
+        PathBuf::from(std::env::var_os("VCCV_INSTALLED").unwrap()).join("bin"),
+    );
+    install(&bin.join("vccvd"), &lab.file("pe-a.vccvd")).unwrap();
+    let [a, _b] = simple_pair(&lab, "", 1);
+    assert_contains(&shell("$1/vccvctl --socket $2 show --state up", &[&bin, &a.socket]), &["pw0"]);
 }

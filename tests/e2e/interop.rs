@@ -1,5 +1,6 @@
 //! BIRD and FRR as the far end.
 
+use test_case::test_case;
 use vccv_lab::peers::{Make, Neighbour, Options, Peer};
 
 use crate::support::relay::Relay;
@@ -83,21 +84,45 @@ fn relayed(make: Make, offload: &str) {
     );
 }
 
-offload_tests! {
-    fn bird_on_plain_bfd(offload) { plain(Make::Bird, offload) }
-    fn frr_on_plain_bfd(offload) { plain(Make::Frr, offload) }
-    fn bird_on_a_pseudowire(offload) { relayed(Make::Bird, offload) }
-    fn frr_on_a_pseudowire(offload) { relayed(Make::Frr, offload) }
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn bird_on_plain_bfd(offload: &str) {
+    plain(Make::Bird, offload)
 }
 
-root_tests! {
-    fn bird_runs_its_own_sessions_beside_ours() {
-        let lab = Lab::bridged().unwrap();
-        let config = |side: Side| ip_peer("v6", side.ipv6(), side.other().ipv6(), TIMERS);
-        let ours = Vccvd::pair(&lab, config).unwrap();
-        let options = Options { interval_us: 300_000, ..Options::default() };
-        let birds = Side::BOTH.map(|s| Peer::start(Make::Bird, &lab, s, &[neighbour(s.ipv4(), s.other().ipv4())], &options).unwrap());
-        wait::until("BIRD to be Up", || Ok(birds[0].up()? + birds[1].up()? == 2)).unwrap();
-        assert_no_downs(&ours);
-    }
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn frr_on_plain_bfd(offload: &str) {
+    plain(Make::Frr, offload)
+}
+
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn bird_on_a_pseudowire(offload: &str) {
+    relayed(Make::Bird, offload)
+}
+
+#[test_case(OFFLOAD_ON; "offload_on")]
+#[test_case(OFFLOAD_OFF; "offload_off")]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn frr_on_a_pseudowire(offload: &str) {
+    relayed(Make::Frr, offload)
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn bird_runs_its_own_sessions_beside_ours() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side: Side| ip_peer("v6", side.ipv6(), side.other().ipv6(), TIMERS);
+    let ours = Vccvd::pair(&lab, config).unwrap();
+    let options = Options { interval_us: 300_000, ..Options::default() };
+    let birds = Side::BOTH.map(|s| {
+        Peer::start(Make::Bird, &lab, s, &[neighbour(s.ipv4(), s.other().ipv4())], &options)
+            .unwrap()
+    });
+    wait::until("BIRD to be Up", || Ok(birds[0].up()? + birds[1].up()? == 2)).unwrap();
+    assert_no_downs(&ours);
 }

@@ -6,101 +6,143 @@ fn next_hop_mac(daemon: &Vccvd) -> Option<String> {
     daemon.session("pw0").unwrap().detail.unwrap().next_hop_mac
 }
 
-root_tests! {
-    fn an_unresolved_next_hop_is_named_and_then_resolved() {
-        let lab = Lab::bridged().unwrap();
-        let a = Vccvd::start(&lab, A, &pseudowires(A, 0..1, "next_hop = '192.0.2.77'")).unwrap();
-        a.wait_for("pw0", |s| s.reason.as_deref() == Some("next hop 192.0.2.77 is unresolved")).unwrap();
-        let _b = Vccvd::start(&lab, B, &pseudowires(B, 0..1, "")).unwrap();
-        lab.side(B).ip("addr add 192.0.2.77/24 dev eth0").unwrap();
-        a.wait_all_up().unwrap();
-        assert_eq!(next_hop_mac(&a).unwrap(), B.mac());
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn an_unresolved_next_hop_is_named_and_then_resolved() {
+    let lab = Lab::bridged().unwrap();
+    let a = Vccvd::start(&lab, A, &pseudowires(A, 0..1, "next_hop = '192.0.2.77'")).unwrap();
+    a.wait_for("pw0", |s| s.reason.as_deref() == Some("next hop 192.0.2.77 is unresolved"))
+        .unwrap();
+    let _b = Vccvd::start(&lab, B, &pseudowires(B, 0..1, "")).unwrap();
+    lab.side(B).ip("addr add 192.0.2.77/24 dev eth0").unwrap();
+    a.wait_all_up().unwrap();
+    assert_eq!(next_hop_mac(&a).unwrap(), B.mac());
+}
 
-    fn a_flushed_or_stale_neighbour_is_refreshed_without_a_flap() {
-        let lab = Lab::bridged().unwrap();
-        lab.side(B).ip(&format!("neigh replace {} lladdr {} dev eth0 nud permanent", A.ipv4(), A.mac())).unwrap();
-        lab.side(A).ip("ntable change name arp_cache dev eth0 delay_probe 100").unwrap();
-        let pair = simple_pair(&lab, "", 1);
-        let stale = format!("neigh replace {} lladdr {} dev eth0 nud stale", B.ipv4(), B.mac());
-        for change in ["neigh flush dev eth0", &stale] {
-            lab.side(A).ip(change).unwrap();
-            wait::until("the entry", || Ok(lab.side(A).run("ip -4 neigh")?.contains("REACHABLE"))).unwrap();
-        }
-        outlast_detection(&pair[1], "pw0");
-        assert_no_downs(&pair);
-        assert_contains(&lab.side(B).run("ip -4 neigh").unwrap(), &["PERMANENT"]);
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_flushed_or_stale_neighbour_is_refreshed_without_a_flap() {
+    let lab = Lab::bridged().unwrap();
+    lab.side(B)
+        .ip(&format!("neigh replace {} lladdr {} dev eth0 nud permanent", A.ipv4(), A.mac()))
+        .unwrap();
+    lab.side(A).ip("ntable change name arp_cache dev eth0 delay_probe 100").unwrap();
+    let pair = simple_pair(&lab, "", 1);
+    let stale = format!("neigh replace {} lladdr {} dev eth0 nud stale", B.ipv4(), B.mac());
+    for change in ["neigh flush dev eth0", &stale] {
+        lab.side(A).ip(change).unwrap();
+        wait::until("the entry", || Ok(lab.side(A).run("ip -4 neigh")?.contains("REACHABLE")))
+            .unwrap();
     }
+    outlast_detection(&pair[1], "pw0");
+    assert_no_downs(&pair);
+    assert_contains(&lab.side(B).run("ip -4 neigh").unwrap(), &["PERMANENT"]);
+}
 
-    fn a_change_of_mac_is_followed_at_both_ends() {
-        let lab = Lab::bridged().unwrap();
-        let pair = simple_pair(&lab, "", 1);
-        lab.side(B).enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/conf/eth0/arp_notify", "1")?)).unwrap();
-        let tap = RawSocket::open(&lab.wire, B.name()).unwrap();
-        lab.side(B).ip("link set eth0 address 02:00:00:00:00:22").unwrap();
-        tap.expect(|frame| frames::is_mpls(frame) && frame[6..12] == [2, 0, 0, 0, 0, 0x22]).unwrap();
-        wait::until("the new MAC", || Ok(next_hop_mac(&pair[0]).unwrap() == "02:00:00:00:00:22")).unwrap();
-        assert_no_downs(&pair);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_change_of_mac_is_followed_at_both_ends() {
+    let lab = Lab::bridged().unwrap();
+    let pair = simple_pair(&lab, "", 1);
+    lab.side(B)
+        .enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/conf/eth0/arp_notify", "1")?))
+        .unwrap();
+    let tap = RawSocket::open(&lab.wire, B.name()).unwrap();
+    lab.side(B).ip("link set eth0 address 02:00:00:00:00:22").unwrap();
+    tap.expect(|frame| frames::is_mpls(frame) && frame[6..12] == [2, 0, 0, 0, 0, 0x22]).unwrap();
+    wait::until("the new MAC", || Ok(next_hop_mac(&pair[0]).unwrap() == "02:00:00:00:00:22"))
+        .unwrap();
+    assert_no_downs(&pair);
+}
 
-    fn a_missing_interface_is_waited_for_while_the_rest_run() {
-        let lab = Lab::bridged().unwrap();
-        let late = |side: Side| pseudowires(side, 1..2, &format!("{}next_hop_mac = 'ff:ff:ff:ff:ff:ff'", if side == A { "interface = 'eth1'\n" } else { "" }));
-        let [a, b] = Side::BOTH.map(|side| Vccvd::start(&lab, side, &(pseudowires(side, 0..1, TIMERS) + &late(side))).unwrap());
-        a.wait_for("pw0", |s| s.state == State::Up).unwrap();
-        assert_contains(&a.session("pw1").unwrap().reason.unwrap(), &["eth1: no such interface"]);
-        assert_contains(&a.process.log(), &["pe-a.toml:17: interface \"eth1\""]);
-        lab.cable(A, "eth1", "late").unwrap();
-        lab.join_bridge("late").unwrap();
-        a.wait_all_up().unwrap();
-        assert_eq!(b.session("pw0").unwrap().down_count, 0);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_missing_interface_is_waited_for_while_the_rest_run() {
+    let lab = Lab::bridged().unwrap();
+    let late = |side: Side| {
+        pseudowires(
+            side,
+            1..2,
+            &format!(
+                "{}next_hop_mac = 'ff:ff:ff:ff:ff:ff'",
+                if side == A { "interface = 'eth1'\n" } else { "" }
+            ),
+        )
+    };
+    let [a, b] = Side::BOTH.map(|side| {
+        Vccvd::start(&lab, side, &(pseudowires(side, 0..1, TIMERS) + &late(side))).unwrap()
+    });
+    a.wait_for("pw0", |s| s.state == State::Up).unwrap();
+    assert_contains(&a.session("pw1").unwrap().reason.unwrap(), &["eth1: no such interface"]);
+    assert_contains(&a.process.log(), &["pe-a.toml:17: interface \"eth1\""]);
+    lab.cable(A, "eth1", "late").unwrap();
+    lab.join_bridge("late").unwrap();
+    a.wait_all_up().unwrap();
+    assert_eq!(b.session("pw0").unwrap().down_count, 0);
+}
 
-    fn queue_counts_may_change() {
-        let lab = Lab::direct(4).unwrap();
-        lab.side(B).run("ethtool -L eth0 tx 1").unwrap();
-        lab.side(A).run("ethtool -L eth0 rx 1 tx 1").unwrap();
-        let pair = simple_pair(&lab, "heartbeat_offload = false\ncpus = [0, 1]\n", 8);
-        lab.side(A).run("ethtool -L eth0 rx 4").unwrap();
-        lab.side(B).run("ethtool -L eth0 tx 4").unwrap();
-        wait::until("four sockets", || Ok(pair[0].stats()?.interfaces[0].queues == 4)).unwrap();
-        outlast_detection(&pair[0], "pw0");
-        assert_no_downs(&pair);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn queue_counts_may_change() {
+    let lab = Lab::direct(4).unwrap();
+    lab.side(B).run("ethtool -L eth0 tx 1").unwrap();
+    lab.side(A).run("ethtool -L eth0 rx 1 tx 1").unwrap();
+    let pair = simple_pair(&lab, "heartbeat_offload = false\ncpus = [0, 1]\n", 8);
+    lab.side(A).run("ethtool -L eth0 rx 4").unwrap();
+    lab.side(B).run("ethtool -L eth0 tx 4").unwrap();
+    wait::until("four sockets", || Ok(pair[0].stats()?.interfaces[0].queues == 4)).unwrap();
+    outlast_detection(&pair[0], "pw0");
+    assert_no_downs(&pair);
+}
 
-    fn jumbo_frames_pass_and_vlan_offload_is_turned_off() {
-        let lab = Lab::bridged().unwrap();
-        lab.wire.ip("link set pe-a mtu 9000").unwrap();
-        lab.side(A).ip("link set eth0 mtu 9000").unwrap();
-        assert_contains(&lab.side(A).run("ethtool -k eth0").unwrap(), &["rx-vlan-offload: on"]);
-        let [a, _b] = simple_pair(&lab, "", 1);
-        assert_contains(&a.ctl("stats").unwrap(), &["driver"]);
-        assert_contains(&lab.side(A).run("ethtool -k eth0").unwrap(), &["rx-vlan-offload: off", "rx-vlan-stag-hw-parse: off"]);
-        let (frame, kernel) = (frames::mpls(&[label(A, 0)], &[7; 8900]), RawSocket::open(lab.side(A), "eth0").unwrap());
-        RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
-        assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn jumbo_frames_pass_and_vlan_offload_is_turned_off() {
+    let lab = Lab::bridged().unwrap();
+    lab.wire.ip("link set pe-a mtu 9000").unwrap();
+    lab.side(A).ip("link set eth0 mtu 9000").unwrap();
+    assert_contains(&lab.side(A).run("ethtool -k eth0").unwrap(), &["rx-vlan-offload: on"]);
+    let [a, _b] = simple_pair(&lab, "", 1);
+    assert_contains(&a.ctl("stats").unwrap(), &["driver"]);
+    assert_contains(
+        &lab.side(A).run("ethtool -k eth0").unwrap(),
+        &["rx-vlan-offload: off", "rx-vlan-stag-hw-parse: off"],
+    );
+    let (frame, kernel) =
+        (frames::mpls(&[label(A, 0)], &[7; 8900]), RawSocket::open(lab.side(A), "eth0").unwrap());
+    RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
+    assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
+}
 
-    fn a_promiscuous_device_passes_oam_that_is_for_another_router() {
-        let lab = Lab::bridged().unwrap();
-        lab.side(A).ip("link set eth0 promisc on").unwrap();
-        let pair = simple_pair(&lab, "", 1);
-        let (mut frame, kernel) = (frames::mpls(&[label(A, 0)], &frames::ach(7, &frames::BFD)), RawSocket::open(lab.side(A), "eth0").unwrap());
-        frame[5] = 0x99;
-        RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
-        assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
-        outlast_detection(&pair[0], "pw0");
-        assert_no_downs(&pair);
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_promiscuous_device_passes_oam_that_is_for_another_router() {
+    let lab = Lab::bridged().unwrap();
+    lab.side(A).ip("link set eth0 promisc on").unwrap();
+    let pair = simple_pair(&lab, "", 1);
+    let (mut frame, kernel) = (
+        frames::mpls(&[label(A, 0)], &frames::ach(7, &frames::BFD)),
+        RawSocket::open(lab.side(A), "eth0").unwrap(),
+    );
+    frame[5] = 0x99;
+    RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
+    assert_eq!(kernel.expect(frames::is_mpls).unwrap(), frame);
+    outlast_detection(&pair[0], "pw0");
+    assert_no_downs(&pair);
+}
 
-    fn an_interface_that_is_deleted_and_made_again_is_picked_up() {
-        let lab = Lab::bridged().unwrap();
-        let [a, b] = simple_pair(&lab, "", 3);
-        lab.side(A).ip("link del eth0").unwrap();
-        a.wait_for("pw0", |s| s.reason.as_ref().is_some_and(|reason| reason.contains("no such interface"))).unwrap();
-        b.wait_for("pw0", |s| s.defects == [Defect::Receive]).unwrap();
-        lab.plug(A).unwrap();
-        a.wait_all_up().unwrap();
-        b.wait_all_up().unwrap();
-    }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn an_interface_that_is_deleted_and_made_again_is_picked_up() {
+    let lab = Lab::bridged().unwrap();
+    let [a, b] = simple_pair(&lab, "", 3);
+    lab.side(A).ip("link del eth0").unwrap();
+    a.wait_for("pw0", |s| {
+        s.reason.as_ref().is_some_and(|reason| reason.contains("no such interface"))
+    })
+    .unwrap();
+    b.wait_for("pw0", |s| s.defects == [Defect::Receive]).unwrap();
+    lab.plug(A).unwrap();
+    a.wait_all_up().unwrap();
+    b.wait_all_up().unwrap();
 }

@@ -1,7 +1,6 @@
 //! End-to-end tests of the real binaries and the compiled XDP object. Those that
 //! need root are ignored by plain `cargo test`; `cargo xtask test` runs them all.
 
-#[macro_use]
 mod support;
 
 mod actions;
@@ -19,9 +18,11 @@ mod links;
 mod mpls_tp;
 mod observation;
 mod pings;
+mod released;
 mod reload;
 mod signalling;
 mod sockets;
 mod status;
 mod survival;
+mod upgrade;
 mod vm;

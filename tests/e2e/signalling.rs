@@ -5,11 +5,11 @@ use vccv_user::api::{Event, Request};
 
 use crate::support::*;
 
-fn ldp(side: Side, keys: &str) -> String {
+pub fn ldp(side: Side, keys: &str) -> String {
     format!("[ldp]\nlsr_id = '{}'\n{keys}\n", side.ipv4())
 }
 
-fn signalled(side: Side, index: u32, keys: &str) -> String {
+pub fn signalled(side: Side, index: u32, keys: &str) -> String {
     let id =
         if keys.contains("fec129") { String::new() } else { format!("pw_id = {}\n", index + 100) };
     let ends = format!(
@@ -30,134 +30,212 @@ fn peer_status(daemon: &Vccvd, name: &str, bits: u32) {
     daemon.wait_for(name, |s| s.pseudowire.as_ref().unwrap().peer_status.0 == bits).unwrap();
 }
 
-root_tests! {
-    fn two_daemons_agree_for_each_pairing_and_tshark_reads_every_message() {
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn two_daemons_agree_for_each_pairing_and_tshark_reads_every_message() {
+    let lab = Lab::bridged().unwrap();
+    for side in Side::BOTH {
+        lab.side(side).run("ethtool -K eth0 tx off").unwrap();
+    }
+    let mut tap = RawSocket::open(&lab.wire, A.name()).unwrap();
+    tap.both_ways = true;
+    let config = |side: Side, count: usize| {
+        let id =
+            |side: Side| format!("{{ global_id = 1, node_id = '{}', ac_id = 7 }}", side.ipv4());
+        let mut keys: Vec<String> = (0..4)
+            .map(|pairing| {
+                format!("control_word = {}\nping = ['lsp']", pairing >> side as u32 & 1 == 0)
+            })
+            .collect();
+        keys.push(format!(
+            "fec129 = {{ agi = '0000000100000002', local_aii = '1:{}:7', remote_aii = '1:{}:7' }}",
+            side.ipv4(),
+            side.other().ipv4()
+        ));
+        keys.push(format!("local_id = {}\nremote_id = {}", id(side), id(side.other())));
+        ldp(side, "")
+            + &(0..)
+                .zip(&keys[..count])
+                .map(|(index, keys)| signalled(side, index, keys))
+                .collect::<String>()
+    };
+    let [mut a, b] = Vccvd::pair(&lab, |side| config(side, 6)).unwrap();
+    for (index, session) in (0..).zip(a.sessions().unwrap()) {
+        let (pw, has_word) = (session.pseudowire.unwrap(), !(1..4).contains(&index));
+        assert_eq!(
+            (pw.remote_label, pw.control_word, session.mep.is_some()),
+            (Some(label(B, index)), Some(has_word), index == 5)
+        );
+        assert!(
+            index == 5
+                || (pw.cc.unwrap(), pw.cv.unwrap())
+                    == if has_word {
+                        ("ach".into(), "bfd-ach".into())
+                    } else {
+                        ("gal".into(), "bfd-udp".into())
+                    }
+        );
+    }
+    a.ctl("ping pw0 --type lsp --count 1").unwrap();
+    assert_contains(&a.ctl("ldp").unwrap(), &[B.ipv4(), "operational", "passive"]);
+
+    // A circuit fault and a BFD defect both go out as status.
+    for (state, bits) in [("rx-fault", 2), ("up", 0)] {
+        a.ctl(&format!("ac pw0 {state}")).unwrap();
+        peer_status(&b, "pw0", bits);
+    }
+    lab.cut_labels(B, label(A, 0), label(A, 0)).unwrap();
+    peer_status(&b, "pw0", 8);
+    lab.mend().unwrap();
+    b.wait_for("pw0", |s| s.in_service).unwrap();
+
+    let mut watch =
+        vccv_user::ctl::Reply::request(&b.socket, &Request::Watch { snapshot: false }).unwrap();
+    watch.parse::<Event>().unwrap();
+    a.rewrite(&config(A, 5)).unwrap();
+    a.ctl("reload").unwrap();
+    says(&b, "pw5", "no label out");
+    while !matches!(watch.parse().unwrap(), Event::Signalling(event) if event.name == "pw5" && !event.signalled)
+    {
+    }
+    a.stop().unwrap();
+    says(&b, "pw0", "LDP session is not up");
+
+    let frames: Vec<_> =
+        tapped(&tap).into_iter().filter(|(_, frame)| !frames::is_mpls(frame)).collect();
+    let fields = ["ldp.msg.type", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd1"];
+    let rows = tshark::decode(&frames, "ldp", &[], &fields);
+    let kinds: String = rows.iter().map(|row| row[fields[0]].clone() + ",").collect();
+    assert_contains(
+        &kinds,
+        &["0x0001", "0x0100", "0x0200", "0x0201", "0x0400", "0x0402", "0x0403"],
+    );
+    assert!(rows.iter().any(|row| row[fields[1]].replace("True", "1").contains('1')));
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn bfd_lives_through_a_restart_and_a_crash_while_ldp_reconnects() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side| ldp(side, "") + &signalled(side, 0, "");
+    let mut pair = Vccvd::pair(&lab, config).unwrap();
+    let reconnected = |pair: &[Vccvd; 2]| {
+        wait::until("LDP", || {
+            Ok(pair
+                .iter()
+                .all(|daemon| json_of(daemon, "ldp")["neighbors"][0]["state"] == "operational"))
+        })
+        .unwrap();
+        outlast_detection(&pair[0], "pw0");
+        assert_no_downs(pair);
+    };
+    for side in Side::BOTH {
+        pair[side as usize].restart().unwrap();
+        reconnected(&pair);
+        pair[side as usize].end(Signal::SIGKILL).unwrap();
+        pair[side as usize] = Vccvd::start(&lab, side, &config(side)).unwrap();
+        reconnected(&pair);
+    }
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_label_is_not_kept_for_another_peer() {
+    let lab = Lab::bridged().unwrap();
+    let [a, _b] = Vccvd::pair(&lab, |side| ldp(side, "") + &signalled(side, 0, "")).unwrap();
+    a.rewrite(&(ldp(A, "") + &signalled(A, 0, "").replace(B.ipv4(), "192.0.2.9"))).unwrap();
+    a.ctl("reload").unwrap();
+    assert_eq!(a.session("pw0").unwrap().pseudowire.unwrap().remote_label, None);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn tcp_md5_needs_the_same_key_and_strangers_are_refused() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side: Side, key: &str| {
+        ldp(side, &format!("neighbor = [{{ address = '{}', key = '{key}' }}]", side.other().ipv4()))
+            + &signalled(side, 0, "")
+    };
+    let (a, mut b) = (
+        Vccvd::start(&lab, A, &config(A, "right")).unwrap(),
+        Vccvd::start(&lab, B, &config(B, "wrong")).unwrap(),
+    );
+    wait::until("a refused digest", || {
+        Ok(lab.side(A).run("nstat -asz TcpExtTCPMD5Failure")?.split_whitespace().nth(2)
+            != Some("0"))
+    })
+    .unwrap();
+    says(&a, "pw0", "LDP session is not up");
+    b.stop().unwrap();
+    let _b = Vccvd::start(&lab, B, &config(B, "right")).unwrap();
+    a.wait_all_up().unwrap();
+    assert!(!(a.ctl("ldp --json").unwrap() + &a.process.log()).contains("right"));
+
+    lab.wire.ip("addr add 192.0.2.9/24 dev br0").unwrap();
+    let mut stranger =
+        lab.wire.enter(|| Ok(std::net::TcpStream::connect((A.ipv4(), 646))?)).unwrap();
+    stranger.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    assert_eq!(std::io::Read::read(&mut stranger, &mut [0]).unwrap(), 0);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn frr_exchanges_labels_and_status_and_gets_no_vccv() {
+    for (ours, theirs) in [(A, B), (B, A)] {
         let lab = Lab::bridged().unwrap();
-        for side in Side::BOTH {
-            lab.side(side).run("ethtool -K eth0 tx off").unwrap();
-        }
-        let mut tap = RawSocket::open(&lab.wire, A.name()).unwrap();
-        tap.both_ways = true;
-        let config = |side: Side, count: usize| {
-            let id = |side: Side| format!("{{ global_id = 1, node_id = '{}', ac_id = 7 }}", side.ipv4());
-            let mut keys: Vec<String> = (0..4).map(|pairing| format!("control_word = {}\nping = ['lsp']", pairing >> side as u32 & 1 == 0)).collect();
-            keys.push(format!("fec129 = {{ agi = '0000000100000002', local_aii = '1:{}:7', remote_aii = '1:{}:7' }}", side.ipv4(), side.other().ipv4()));
-            keys.push(format!("local_id = {}\nremote_id = {}", id(side), id(side.other())));
-            ldp(side, "") + &(0..).zip(&keys[..count]).map(|(index, keys)| signalled(side, index, keys)).collect::<String>()
+        lab.side(theirs).ip("link add mpw0 up type veth peer name ac0\nlink set ac0 up").unwrap();
+        let dir = shared_dir(&lab, "frr").unwrap();
+        let (near, far) = (ours.ipv4(), theirs.ipv4());
+        let config = format!(
+            "mpls ldp\n router-id {far}\n address-family ipv4\n  discovery transport-address {far}\n exit-address-family\nexit\n\
+             l2vpn x type vpls\n member pseudowire mpw0\n  neighbor lsr-id {near}\n  pw-id 100\n exit\nexit\n"
+        );
+        let _frr = [("zebra", ""), ("ldpd", &config)]
+            .map(|(name, config)| frr_daemon(lab.side(theirs), &dir, name, config, &[]).unwrap());
+        let tap = RawSocket::open(&lab.wire, ours.name()).unwrap();
+        let daemon = Vccvd::start(&lab, ours, &(ldp(ours, "") + &signalled(ours, 0, ""))).unwrap();
+        let binding = || {
+            let all: serde_json::Value =
+                serde_json::from_str(&vtysh(&dir, &["show l2vpn atom binding json"])?)?;
+            anyhow::Ok(all[format!("{near}: 100")].clone())
         };
-        let [mut a, b] = Vccvd::pair(&lab, |side| config(side, 6)).unwrap();
-        for (index, session) in (0..).zip(a.sessions().unwrap()) {
-            let (pw, has_word) = (session.pseudowire.unwrap(), !(1..4).contains(&index));
-            assert_eq!((pw.remote_label, pw.control_word, session.mep.is_some()), (Some(label(B, index)), Some(has_word), index == 5));
-            assert!(index == 5 || (pw.cc.unwrap(), pw.cv.unwrap()) == if has_word { ("ach".into(), "bfd-ach".into()) } else { ("gal".into(), "bfd-udp".into()) });
-        }
-        a.ctl("ping pw0 --type lsp --count 1").unwrap();
-        assert_contains(&a.ctl("ldp").unwrap(), &[B.ipv4(), "operational", "passive"]);
+        wait::until("our label at FRR", || Ok(binding()?["remoteLabel"] == label(ours, 0)))
+            .unwrap();
+        says(&daemon, "pw0", "advertises no VCCV");
+        assert_eq!(
+            binding().unwrap()["localLabel"],
+            daemon.session("pw0").unwrap().pseudowire.unwrap().remote_label.unwrap()
+        );
+        // With no data plane to install it in, FRR reports that it does not forward.
+        peer_status(&daemon, "pw0", 1);
+        daemon.ctl("ac pw0 down").unwrap();
+        wait::until("our status at FRR", || {
+            Ok(binding()?["lastFailureReason"]
+                .as_str()
+                .is_some_and(|why| why.contains("remote not forwarding")))
+        })
+        .unwrap();
+        assert!(!tapped(&tap).iter().any(|(_, frame)| frames::is_mpls(frame)));
 
-        // A circuit fault and a BFD defect both go out as status.
-        for (state, bits) in [("rx-fault", 2), ("up", 0)] {
-            a.ctl(&format!("ac pw0 {state}")).unwrap();
-            peer_status(&b, "pw0", bits);
-        }
-        lab.cut_labels(B, label(A, 0), label(A, 0)).unwrap();
-        peer_status(&b, "pw0", 8);
-        lab.mend().unwrap();
-        b.wait_for("pw0", |s| s.in_service).unwrap();
-
-        let mut watch = vccv_user::ctl::Reply::request(&b.socket, &Request::Watch { snapshot: false }).unwrap();
-        watch.parse::<Event>().unwrap();
-        a.rewrite(&config(A, 5)).unwrap();
-        a.ctl("reload").unwrap();
-        says(&b, "pw5", "no label out");
-        while !matches!(watch.parse().unwrap(), Event::Signalling(event) if event.name == "pw5" && !event.signalled) {}
-        a.stop().unwrap();
-        says(&b, "pw0", "LDP session is not up");
-
-        let frames: Vec<_> = tapped(&tap).into_iter().filter(|(_, frame)| !frames::is_mpls(frame)).collect();
-        let fields = ["ldp.msg.type", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd1"];
-        let rows = tshark::decode(&frames, "ldp", &[], &fields);
-        let kinds: String = rows.iter().map(|row| row[fields[0]].clone() + ",").collect();
-        assert_contains(&kinds, &["0x0001", "0x0100", "0x0200", "0x0201", "0x0400", "0x0402", "0x0403"]);
-        assert!(rows.iter().any(|row| row[fields[1]].replace("True", "1").contains('1')));
-    }
-
-    fn bfd_lives_through_a_restart_and_a_crash_while_ldp_reconnects() {
-        let lab = Lab::bridged().unwrap();
-        let config = |side| ldp(side, "") + &signalled(side, 0, "");
-        let mut pair = Vccvd::pair(&lab, config).unwrap();
-        let reconnected = |pair: &[Vccvd; 2]| {
-            wait::until("LDP", || Ok(pair.iter().all(|daemon| json_of(daemon, "ldp")["neighbors"][0]["state"] == "operational"))).unwrap();
-            outlast_detection(&pair[0], "pw0");
-            assert_no_downs(pair);
+        let set_id = |id: u32| {
+            vtysh(
+                &dir,
+                &[
+                    "configure",
+                    "l2vpn x type vpls",
+                    "member pseudowire mpw0",
+                    &format!("pw-id {id}"),
+                ],
+            )
+            .unwrap()
         };
-        for side in Side::BOTH {
-            pair[side as usize].restart().unwrap();
-            reconnected(&pair);
-            pair[side as usize].end(Signal::SIGKILL).unwrap();
-            pair[side as usize] = Vccvd::start(&lab, side, &config(side)).unwrap();
-            reconnected(&pair);
-        }
-    }
-
-    fn a_label_is_not_kept_for_another_peer() {
-        let lab = Lab::bridged().unwrap();
-        let [a, _b] = Vccvd::pair(&lab, |side| ldp(side, "") + &signalled(side, 0, "")).unwrap();
-        a.rewrite(&(ldp(A, "") + &signalled(A, 0, "").replace(B.ipv4(), "192.0.2.9"))).unwrap();
-        a.ctl("reload").unwrap();
-        assert_eq!(a.session("pw0").unwrap().pseudowire.unwrap().remote_label, None);
-    }
-
-    fn tcp_md5_needs_the_same_key_and_strangers_are_refused() {
-        let lab = Lab::bridged().unwrap();
-        let config = |side: Side, key: &str| ldp(side, &format!("neighbor = [{{ address = '{}', key = '{key}' }}]", side.other().ipv4())) + &signalled(side, 0, "");
-        let (a, mut b) = (Vccvd::start(&lab, A, &config(A, "right")).unwrap(), Vccvd::start(&lab, B, &config(B, "wrong")).unwrap());
-        wait::until("a refused digest", || Ok(lab.side(A).run("nstat -asz TcpExtTCPMD5Failure")?.split_whitespace().nth(2) != Some("0"))).unwrap();
-        says(&a, "pw0", "LDP session is not up");
-        b.stop().unwrap();
-        let _b = Vccvd::start(&lab, B, &config(B, "right")).unwrap();
-        a.wait_all_up().unwrap();
-        assert!(!(a.ctl("ldp --json").unwrap() + &a.process.log()).contains("right"));
-
-        lab.wire.ip("addr add 192.0.2.9/24 dev br0").unwrap();
-        let mut stranger = lab.wire.enter(|| Ok(std::net::TcpStream::connect((A.ipv4(), 646))?)).unwrap();
-        stranger.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
-        assert_eq!(std::io::Read::read(&mut stranger, &mut [0]).unwrap(), 0);
-    }
-
-    fn frr_exchanges_labels_and_status_and_gets_no_vccv() {
-        for (ours, theirs) in [(A, B), (B, A)] {
-            let lab = Lab::bridged().unwrap();
-            lab.side(theirs).ip("link add mpw0 up type veth peer name ac0\nlink set ac0 up").unwrap();
-            let dir = shared_dir(&lab, "frr").unwrap();
-            let (near, far) = (ours.ipv4(), theirs.ipv4());
-            let config = format!(
-                "mpls ldp\n router-id {far}\n address-family ipv4\n  discovery transport-address {far}\n exit-address-family\nexit\n\
-                 l2vpn x type vpls\n member pseudowire mpw0\n  neighbor lsr-id {near}\n  pw-id 100\n exit\nexit\n"
-            );
-            let _frr = [("zebra", ""), ("ldpd", &config)].map(|(name, config)| frr_daemon(lab.side(theirs), &dir, name, config, &[]).unwrap());
-            let tap = RawSocket::open(&lab.wire, ours.name()).unwrap();
-            let daemon = Vccvd::start(&lab, ours, &(ldp(ours, "") + &signalled(ours, 0, ""))).unwrap();
-            let binding = || {
-                let all: serde_json::Value = serde_json::from_str(&vtysh(&dir, &["show l2vpn atom binding json"])?)?;
-                anyhow::Ok(all[format!("{near}: 100")].clone())
-            };
-            wait::until("our label at FRR", || Ok(binding()?["remoteLabel"] == label(ours, 0))).unwrap();
-            says(&daemon, "pw0", "advertises no VCCV");
-            assert_eq!(binding().unwrap()["localLabel"], daemon.session("pw0").unwrap().pseudowire.unwrap().remote_label.unwrap());
-            // With no data plane to install it in, FRR reports that it does not forward.
-            peer_status(&daemon, "pw0", 1);
-            daemon.ctl("ac pw0 down").unwrap();
-            wait::until("our status at FRR", || Ok(binding()?["lastFailureReason"].as_str().is_some_and(|why| why.contains("remote not forwarding")))).unwrap();
-            assert!(!tapped(&tap).iter().any(|(_, frame)| frames::is_mpls(frame)));
-
-            let set_id = |id: u32| vtysh(&dir, &["configure", "l2vpn x type vpls", "member pseudowire mpw0", &format!("pw-id {id}")]).unwrap();
-            set_id(101);
-            says(&daemon, "pw0", "no label out");
-            set_id(100);
-            says(&daemon, "pw0", "advertises no VCCV");
-            daemon.rewrite(&(ldp(ours, "") + &signalled(ours, 1, ""))).unwrap();
-            daemon.ctl("reload").unwrap();
-            wait::until("our withdrawal at FRR", || Ok(binding()?["remoteLabel"] == "unassigned")).unwrap();
-        }
+        set_id(101);
+        says(&daemon, "pw0", "no label out");
+        set_id(100);
+        says(&daemon, "pw0", "advertises no VCCV");
+        daemon.rewrite(&(ldp(ours, "") + &signalled(ours, 1, ""))).unwrap();
+        daemon.ctl("reload").unwrap();
+        wait::until("our withdrawal at FRR", || Ok(binding()?["remoteLabel"] == "unassigned"))
+            .unwrap();
     }
 }

@@ -20,39 +20,47 @@ fn numbered(number: u32) -> Vec<u8> {
     mpls(&[label(A, 0)], &[&ach(7, &BFD)[..], &number.to_be_bytes()].concat())
 }
 
-root_tests! {
-    fn a_thousand_frames_queued_at_once_all_leave() {
-        let lab = Lab::direct(1).unwrap();
-        let (mut socket, far) = (bind(&lab, B, 0), RawSocket::open(lab.side(A), "eth0").unwrap());
-        // Five rounds take the ring's indices round several times.
-        for round in 0..5 {
-            let numbers = round * 1000..(round + 1) * 1000;
-            assert!(numbers.clone().all(|number| socket.send(&numbered(number))));
-            assert!(!socket.flush());
-            for number in numbers {
-                assert_eq!(far.expect(is_mpls).unwrap(), numbered(number));
-            }
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_thousand_frames_queued_at_once_all_leave() {
+    let lab = Lab::direct(1).unwrap();
+    let (mut socket, far) = (bind(&lab, B, 0), RawSocket::open(lab.side(A), "eth0").unwrap());
+    // Five rounds take the ring's indices round several times.
+    for round in 0..5 {
+        let numbers = round * 1000..(round + 1) * 1000;
+        assert!(numbers.clone().all(|number| socket.send(&numbered(number))));
+        assert!(!socket.flush());
+        for number in numbers {
+            assert_eq!(far.expect(is_mpls).unwrap(), numbered(number));
         }
     }
+}
 
-    fn every_frame_is_accounted_for_after_an_overrun() {
-        let lab = Lab::direct(1).unwrap();
-        let (index, mut socket) = (lab.side(A).ifindex("eth0").unwrap(), bind(&lab, A, 0));
-        let config = Config::parse(&pseudowires(A, 0..1, ""), "test".as_ref()).unwrap();
-        let mut program = Program::load(OBJECT, 1, Default::default()).unwrap();
-        program.set_match(config.sessions[0].encapsulation.to_match(ingress(index, &[]), 0).unwrap(), true).unwrap();
-        program.set_socket(0, socket.fd()).unwrap();
-        program.set_queues(index, Some(Queues { first_socket: 0, count: 1 })).unwrap();
-        let _attached = lab.side(A).enter(|| Attachment::new(&program, index, XdpMode::Generic)).unwrap();
-        let sender = RawSocket::open(lab.side(B), "eth0").unwrap();
-        for round in 1..=10 {
-            (0..100).for_each(|number| sender.send(&numbered(number)).unwrap());
-            wait::until("the overruns", || Ok(socket.stats().overruns == 36 * round)).unwrap();
-            let mut received = Vec::new();
-            while socket.fetch() > 0 {
-                socket.deliver(|frame| received.push(frame[6..].to_vec()));
-            }
-            assert_eq!(received, (0..64).map(|number| numbered(number)[6..].to_vec()).collect::<Vec<_>>());
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn every_frame_is_accounted_for_after_an_overrun() {
+    let lab = Lab::direct(1).unwrap();
+    let (index, mut socket) = (lab.side(A).ifindex("eth0").unwrap(), bind(&lab, A, 0));
+    let config = Config::parse(&pseudowires(A, 0..1, ""), "test".as_ref()).unwrap();
+    let mut program = Program::load(OBJECT, 1, Default::default()).unwrap();
+    program
+        .set_match(config.sessions[0].encapsulation.to_match(ingress(index, &[]), 0).unwrap(), true)
+        .unwrap();
+    program.set_socket(0, socket.fd()).unwrap();
+    program.set_queues(index, Some(Queues { first_socket: 0, count: 1 })).unwrap();
+    let _attached =
+        lab.side(A).enter(|| Attachment::new(&program, index, XdpMode::Generic)).unwrap();
+    let sender = RawSocket::open(lab.side(B), "eth0").unwrap();
+    for round in 1..=10 {
+        (0..100).for_each(|number| sender.send(&numbered(number)).unwrap());
+        wait::until("the overruns", || Ok(socket.stats().overruns == 36 * round)).unwrap();
+        let mut received = Vec::new();
+        while socket.fetch() > 0 {
+            socket.deliver(|frame| received.push(frame[6..].to_vec()));
         }
+        assert_eq!(
+            received,
+            (0..64).map(|number| numbered(number)[6..].to_vec()).collect::<Vec<_>>()
+        );
     }
 }

@@ -4,6 +4,8 @@
 mod ebpf;
 mod fuzz;
 mod lab;
+mod qemu;
+mod released;
 mod setup;
 mod shell;
 mod test;
@@ -24,6 +26,8 @@ enum Task {
     BuildEbpf,
     /// Run every test, those that need root included
     Test(test::Options),
+    /// Check that programs written against the release still compile
+    CheckReleased,
     /// Run two daemons, cut some pseudowires, and watch both ends notice
     Demo(Forwarded),
     /// Act as the far end of many pseudowires, with traffic, junk and failures
@@ -50,6 +54,7 @@ fn main() -> ExitCode {
         Task::Setup => setup::everything(),
         Task::BuildEbpf => ebpf::update(),
         Task::Test(options) => test::run(&options),
+        Task::CheckReleased => released::check_library(),
         Task::Demo(task) => lab::run("demo", &task.args, setup::LAB),
         Task::Load(task) => lab::run("load", &task.args, setup::LAB),
         Task::Soak(task) => lab::run("soak", &task.args, &[setup::LAB, setup::PEERS].concat()),

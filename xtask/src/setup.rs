@@ -23,7 +23,6 @@ pub const INSPECTORS: &[Tool] = &[
 ];
 pub const PACKAGING: &[Tool] = &[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")];
 pub const VM: &[Tool] = &[
-    ("qemu-system-x86_64", "qemu-system-x86"),
     ("/usr/share/doc/busybox-static/copyright", "busybox-static"),
     ("depmod", "kmod"),
     ("ping", "iputils-ping"),
@@ -38,6 +37,7 @@ const BPF_LINKER_VERSION: &str = "0.13.0";
 
 pub fn everything() -> Result<()> {
     install(&[LAB, PEERS, INSPECTORS, PACKAGING, VM, LLVM].concat())?;
+    crate::qemu::command(0)?;
     bpf_toolchain().map(drop)
 }
 

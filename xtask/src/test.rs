@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::setup::{self, INSPECTORS, LAB, PACKAGING, PEERS, VM};
-use crate::shell::{self, cargo, privileged, target_dir, workspace};
-use crate::{ebpf, lab, vm};
+use crate::shell::{self, cargo, privileged};
+use crate::{ebpf, lab, released, vm};
 
 #[derive(Args)]
 pub struct Options {
@@ -38,15 +38,6 @@ fn build_tests() -> Result<String> {
     messages.lines().find_map(program).context("cargo built no e2e test")
 }
 
-/// Installs the last commit, as a user would from a git URL.
-fn install_from_git(root: &Path) -> Result<()> {
-    let url = format!("file://{}", workspace().display());
-    let mut command = cargo();
-    command.args(["install", "--locked", "--git", &url, "vccv-user", "--root"]).arg(root);
-    // Unoptimised, and with the dependencies that are built already, to save minutes.
-    shell::run(command.arg("--debug").arg("--target-dir").arg(target_dir()))
-}
-
 pub fn run(options: &Options) -> Result<()> {
     let filter = options.filter.as_deref();
     setup::install(&if options.vm {
@@ -59,14 +50,16 @@ pub fn run(options: &Options) -> Result<()> {
     let mut words =
         vec![variable("VCCV_BIN_DIR", &binaries), variable("VCCV_REBUILT_OBJECT", &rebuilt)];
     if options.vm {
-        words.push(build_tests()?);
-        return vm::test(&words, filter);
+        return vm::test(&words, &build_tests()?, filter);
     }
     let (program, installed) = (build_tests()?, Scratch::new());
     shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
     let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
     if selected.contains("from_a_git_url") {
-        install_from_git(&installed.0)?;
+        released::install_from_git(&installed.0, None)?;
+    }
+    if selected.contains("upgrade::") {
+        words.push(variable("VCCV_RELEASED", &released::programs()?));
     }
     let captures = env::var_os("VCCV_CAPTURES").map(std::path::absolute).transpose()?;
     words.extend(captures.iter().map(|dir| variable("VCCV_CAPTURES", dir)));

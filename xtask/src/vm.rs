@@ -31,7 +31,6 @@ const MODULES: &[&str] = &[
     "l2tp_ip",
     "l2tp_netlink",
 ];
-const PASSED: &str = "vccv: the tests passed";
 
 /// Downloads and unpacks the kernel once. Returns its folder and its release.
 fn kernel(dir: &Path) -> Result<(PathBuf, String)> {
@@ -63,8 +62,19 @@ fn quoted(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
 }
 
-/// `command` is a test program with its environment, as `env` takes them.
-pub fn test(command: &[String], filter: Option<&str>) -> Result<()> {
+/// The full names of the tests in a `--list`ing that the patterns pick. Each must pick one.
+fn select<'a>(listing: &'a str, patterns: &[&str]) -> Result<Vec<&'a str>> {
+    let names = || listing.lines().filter_map(|line| line.strip_suffix(": test"));
+    for pattern in patterns {
+        ensure!(names().any(|name| name.contains(pattern)), "no test's name contains {pattern:?}");
+    }
+    Ok(names().filter(|name| patterns.iter().any(|pattern| name.contains(pattern))).collect())
+}
+
+/// Runs the test `program` with `variables`, which are as `env` takes them.
+pub fn test(variables: &[String], program: &str, filter: Option<&str>) -> Result<()> {
+    let listing = output(Command::new(program).arg("--list"))?;
+    let tests = select(&listing, &filter.map_or(TESTS.to_vec(), |filter| vec![filter]))?;
     let dir = target_dir().join("vm");
     let stage = dir.join("initramfs");
     fs::remove_dir_all(&stage).ok();
@@ -86,12 +96,12 @@ pub fn test(command: &[String], filter: Option<&str>) -> Result<()> {
             init += &format!("/busybox insmod /{}\n", name.display());
         }
     }
-    let tests = filter.map_or(TESTS.to_vec(), |filter| vec![filter]);
-    let words: Vec<String> = command.iter().map(String::as_str).chain(tests).map(quoted).collect();
+    let command = variables.iter().map(String::as_str).chain([program, "--exact"]);
+    let words: Vec<String> = command.chain(tests.iter().copied()).map(quoted).collect();
     init += &format!(
         "/busybox mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host\n\
          for m in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do /busybox mount -t ${{m%:*}} none /host/${{m#*:}}; done\n\
-         /busybox chroot /host /usr/bin/env TMPDIR=/run PATH=/usr/sbin:/usr/bin:/sbin:/bin {} --include-ignored --test-threads=2 && echo {PASSED}\n\
+         /busybox chroot /host /usr/bin/env TMPDIR=/run PATH=/usr/sbin:/usr/bin:/sbin:/bin {} --include-ignored --test-threads=2\n\
          /busybox poweroff -f\n",
         words.join(" ")
     );
@@ -102,34 +112,44 @@ pub fn test(command: &[String], filter: Option<&str>) -> Result<()> {
 
     eprintln!("xtask: testing on Linux {release}");
     let log = dir.join("console.log");
-    let mut qemu = Command::new("timeout");
-    qemu.args([
-        "--foreground",
-        "600",
-        "qemu-system-x86_64",
-        "-accel",
-        "tcg",
-        "-cpu",
-        "qemu64",
-        "-smp",
-        "2",
-        "-m",
-        "1536",
-    ])
-    .args(["-nodefaults", "-display", "none", "-no-reboot", "-serial", "chardev:out", "-chardev"])
-    .arg(format!("stdio,id=out,logfile={}", log.display()))
-    .args([
-        "-virtfs",
-        "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
-    ])
-    .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-kernel"])
-    .arg(root.join(format!("boot/vmlinuz-{release}")))
-    .arg("-initrd")
-    .arg(dir.join("initrd"));
+    let mut qemu = crate::qemu::command(600)?;
+    qemu.args(["-accel", "tcg", "-cpu", "qemu64", "-smp", "2", "-m", "1536"])
+        .args([
+            "-nodefaults",
+            "-display",
+            "none",
+            "-no-reboot",
+            "-serial",
+            "chardev:out",
+            "-chardev",
+        ])
+        .arg(format!("stdio,id=out,logfile={}", log.display()))
+        .args([
+            "-virtfs",
+            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+        ])
+        .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-kernel"])
+        .arg(root.join(format!("boot/vmlinuz-{release}")))
+        .arg("-initrd")
+        .arg(dir.join("initrd"));
     run(qemu.stdin(Stdio::null()))?;
     ensure!(
-        String::from_utf8_lossy(&fs::read(log)?).contains(PASSED),
-        "the tests failed on Linux {release}"
+        String::from_utf8_lossy(&fs::read(log)?)
+            .contains(&format!(". {} passed; 0 failed", tests.len())),
+        "not all of the {} tests passed on Linux {release}",
+        tests.len()
     );
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::select;
+
+    #[test]
+    fn a_pattern_that_picks_no_test_is_an_error() {
+        let listing = "links::jumbo: test\nvm::bond: test\nvm::vlan: test\n\n3 tests, 0 benchmarks";
+        assert_eq!(select(listing, &["vm::", "bond"]).unwrap(), ["vm::bond", "vm::vlan"]);
+        assert!(select(listing, &["vm::", "renamed"]).unwrap_err().to_string().contains("renamed"));
+    }
 }

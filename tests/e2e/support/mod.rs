@@ -15,31 +15,9 @@ pub use vccv_user::wire::bfd::State;
 /// Slow enough that a busy test machine causes no down.
 pub const TIMERS: &str = "interval = '100ms'\nmultiplier = 10\n";
 
-/// Tests that need root.
-macro_rules! root_tests {
-    ($(fn $name:ident() $body:block)*) => {$(
-        #[test]
-        #[ignore = "needs root; run `cargo xtask test`"]
-        fn $name() $body
-    )*};
-}
-
-/// Tests that need root, each run with heartbeat offload on and off. The
-/// argument is the line for the `[daemon]` table.
-macro_rules! offload_tests {
-    ($(fn $name:ident($offload:ident) $body:block)*) => {$(
-        mod $name {
-            use super::*;
-
-            fn run($offload: &str) $body
-
-            root_tests! {
-                fn offload_on() { run("heartbeat_offload = true\n") }
-                fn offload_off() { run("heartbeat_offload = false\n") }
-            }
-        }
-    )*};
-}
+/// Lines for the `[daemon]` table, for tests that run with heartbeat offload on and off.
+pub const OFFLOAD_ON: &str = "heartbeat_offload = true\n";
+pub const OFFLOAD_OFF: &str = "heartbeat_offload = false\n";
 
 /// Both ends with `count` pseudowires, all Up.
 pub fn simple_pair(lab: &Lab, daemon: &str, count: u32) -> [Vccvd; 2] {
@@ -99,4 +77,13 @@ pub fn tapped(tap: &RawSocket) -> Vec<(Duration, Vec<u8>)> {
 /// A file of the repository.
 pub fn source(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Fails for an empty list too, which would otherwise prove nothing.
+#[track_caller]
+pub fn assert_each<T: std::fmt::Debug>(items: &[T], holds: impl Fn(&T) -> bool) {
+    assert!(!items.is_empty(), "there is nothing to check");
+    for item in items {
+        assert!(holds(item), "{item:#?}");
+    }
 }

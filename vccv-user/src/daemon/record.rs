@@ -178,3 +178,34 @@ impl Record {
         Entry::new(number, monitor, self.plan().timers, self.route(), self.lineage)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::wire::capability::Capabilities;
+
+    #[test]
+    fn identities_are_those_that_the_release_stored() {
+        let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/released");
+        let mut lines = String::new();
+        for config in Config::load(&released.join("every-key.toml")).unwrap().sessions {
+            let signalled = config.negotiation().map(|negotiation| {
+                Box::new(Signalled {
+                    advertised: negotiation.advertised,
+                    received: Capabilities { cc: 0x03, cv: 0x16, extended_cv: 0x04 },
+                    remote_label: Some(99),
+                    control_word: Some(true),
+                    ..Signalled::default()
+                })
+            });
+            let [unsignalled, signalled] = [None, signalled].map(|signalled| {
+                Record::new(config.clone(), false, Memo { signalled, ..Memo::default() }).identity()
+            });
+            lines += &format!("{unsignalled:016x} {signalled:016x} {}\n", config.name);
+        }
+        assert_eq!(lines, std::fs::read_to_string(released.join("identities")).unwrap());
+    }
+}

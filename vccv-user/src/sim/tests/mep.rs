@@ -183,11 +183,8 @@ fn link_down_and_lock_hold_diagnostic_5_until_they_end() {
 fn fixed_timers_are_never_negotiated_and_a_wrong_period_is_a_defect() {
     let mut pair =
         Pair::new(&mep(A, "fixed_timers = true"), &mep(B, "fixed_timers = true"), 1).unwrap();
-    assert!(
-        packets(&tap(&mut pair, A, 3 * SECOND))
-            .iter()
-            .all(|p| !p.poll && p.desired_min_tx == 10_000)
-    );
+    let sent = packets(&tap(&mut pair, A, 3 * SECOND));
+    assert!(sent.len() >= 200 && sent.iter().all(|p| !p.poll && p.desired_min_tx == 10_000));
     for wrong in [
         Timers { tx: 20_000, rx: 20_000, multiplier: 3 },
         Timers { tx: 10_000, rx: 10_000, multiplier: 4 },
@@ -208,10 +205,10 @@ fn fixed_timers_are_never_negotiated_and_a_wrong_period_is_a_defect() {
 #[test]
 fn independent_directions_fail_alone_and_the_sink_speaks_only_of_news() {
     let mut pair = meps("role = 'independent'", "role = 'independent'");
+    let sent = packets(&tap(&mut pair, B, 5 * SECOND));
     assert!(
-        packets(&tap(&mut pair, B, 5 * SECOND))
-            .iter()
-            .all(|p| (p.my_discriminator, p.required_min_rx) == (21, 0))
+        sent.len() >= 500
+            && sent.iter().all(|p| (p.my_discriminator, p.required_min_rx) == (21, 0))
     );
     pair.from[A].loss = 1.0;
     pair.run(SECOND);
