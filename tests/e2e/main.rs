@@ -13,6 +13,7 @@ mod encapsulations;
 mod install;
 mod interop;
 mod l2tp;
+mod layers;
 mod lifecycle;
 mod links;
 mod mpls_tp;

@@ -110,12 +110,12 @@ fn swapped_labels_raise_misconnectivity_block_traffic_and_recover(offload: &str)
     let swap = "table netdev swap { chain c { type filter hook ingress device \"pe-b\" priority 0; \
                 ether type 0x8847 @ll,112,32 0x3e8cff @ll,112,32 set 0x3e9cff accept; ether type 0x8847 @ll,112,32 0x3e9cff @ll,112,32 set 0x3e8cff accept; }; }";
     output(lab.wire.command("nft").arg(swap)).unwrap();
-    for (name, stranger) in [("mep0", "tunnel 1, lsp 1"), ("mep1", "tunnel 0, lsp 1")] {
+    for (name, unexpected) in [("mep0", "tunnel 1, lsp 1"), ("mep1", "tunnel 0, lsp 1")] {
         let near = a.wait_for(name, |s| s.mep.as_ref().unwrap().unexpected_id.is_some()).unwrap();
         assert!(
             near.defects.contains(&Defect::Misconnectivity)
                 && near.local_diag == 9
-                && near.mep.unwrap().unexpected_id.unwrap().ends_with(stranger)
+                && near.mep.unwrap().unexpected_id.unwrap().ends_with(unexpected)
         );
         b.wait_for(name, |s| s.defects == [Defect::Rdi] && s.remote_diag == 9).unwrap();
     }

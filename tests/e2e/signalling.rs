@@ -150,7 +150,7 @@ fn a_label_is_not_kept_for_another_peer() {
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn tcp_md5_needs_the_same_key_and_strangers_are_refused() {
+fn tcp_md5_needs_the_same_key_and_other_hosts_are_refused() {
     let lab = Lab::bridged().unwrap();
     let config = |side: Side, key: &str| {
         ldp(side, &format!("neighbor = [{{ address = '{}', key = '{key}' }}]", side.other().ipv4()))
@@ -172,10 +172,10 @@ fn tcp_md5_needs_the_same_key_and_strangers_are_refused() {
     assert!(!(a.ctl("ldp --json").unwrap() + &a.process.log()).contains("right"));
 
     lab.wire.ip("addr add 192.0.2.9/24 dev br0").unwrap();
-    let mut stranger =
+    let mut other_host =
         lab.wire.enter(|| Ok(std::net::TcpStream::connect((A.ipv4(), 646))?)).unwrap();
-    stranger.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
-    assert_eq!(std::io::Read::read(&mut stranger, &mut [0]).unwrap(), 0);
+    other_host.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    assert_eq!(std::io::Read::read(&mut other_host, &mut [0]).unwrap(), 0);
 }
 
 #[test]

@@ -14,7 +14,7 @@ use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
 use maps::{Heartbeat, Settings};
 use packet::Packet;
-use vccv_common::classify::{Frame, Verdict, classify};
+use vccv_common::classify::{Disposition, Frame, classify};
 use vccv_common::counters::{Counters, Reason};
 use vccv_common::shared::*;
 use vccv_common::tag::{Message, Tag};
@@ -45,12 +45,12 @@ fn run(ctx: &XdpContext) -> Option<u32> {
     let (counters, settings) = (maps::this_cpu_counters()?, maps::daemon_settings()?);
     let (tag, heartbeat) =
         match classify(&Packet(ctx), ctx.ingress_ifindex() as u32, &maps::Sessions(settings)) {
-            Verdict::Pass => {
+            Disposition::Pass => {
                 counters.passed += 1;
                 maps::run_next_program(ctx);
                 return None;
             }
-            Verdict::Drop { session, reason } => {
+            Disposition::Drop { session, reason } => {
                 let heartbeat = maps::heartbeat(session)?;
                 count_drop(counters, heartbeat, reason);
                 if heartbeat.mode & MODE_CAPTURE == 0 || reason == Reason::Blocked {
@@ -58,7 +58,7 @@ fn run(ctx: &XdpContext) -> Option<u32> {
                 }
                 (Tag { session, message: Message::Dropped, ip_at: 0, payload_at: 0 }, heartbeat)
             }
-            Verdict::Oam(tag) => (tag, maps::heartbeat(tag.session)?),
+            Disposition::Oam(tag) => (tag, maps::heartbeat(tag.session)?),
         };
     Some(deliver(ctx, tag, heartbeat, counters, settings))
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use vccv_common::classify::{Tables, Verdict, classify};
+use vccv_common::classify::{Disposition, Tables, classify};
 use vccv_common::counters::Reason;
 use vccv_user::config::Config;
 use vccv_user::dataplane::{OBJECT, Program};
@@ -84,22 +84,22 @@ impl Classifier {
     /// Also checks that all builds agree, that counters move, and that a passed frame is unchanged.
     #[track_caller]
     pub fn run(&mut self, frame: &[u8]) -> Outcome {
-        let verdict = classify(&frame, 1, &self.tables);
+        let disposition = classify(&frame, 1, &self.tables);
         // With no socket to go to, OAM is tagged and then dropped.
-        let (action, expected, reason, outcome) = match verdict {
-            Verdict::Pass => (XDP_PASS, frame.to_vec(), None, Outcome::Pass),
-            Verdict::Drop { reason, .. } => {
+        let (action, expected, reason, outcome) = match disposition {
+            Disposition::Pass => (XDP_PASS, frame.to_vec(), None, Outcome::Pass),
+            Disposition::Drop { reason, .. } => {
                 (XDP_DROP, frame.to_vec(), Some(reason), Outcome::Drop(reason))
             }
-            Verdict::Oam(tag) => (
+            Disposition::Oam(tag) => (
                 XDP_DROP,
                 [&tag.to_bytes(), &frame[6..]].concat(),
                 Some(Reason::NoSocket),
                 Outcome::Oam(tag.session),
             ),
         };
-        for program in &mut self.programs {
-            let count = |program: &mut Program| -> u64 {
+        for program in &self.programs {
+            let count = |program: &Program| -> u64 {
                 program
                     .counters()
                     .unwrap()
@@ -112,7 +112,7 @@ impl Classifier {
             assert_eq!(
                 (returned, &after, count(program)),
                 (action, &expected, before + 1),
-                "{verdict:?} {frame:02x?}"
+                "{disposition:?} {frame:02x?}"
             );
         }
         outcome

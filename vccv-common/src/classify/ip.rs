@@ -1,6 +1,6 @@
 //! IP headers: single-hop BFD on the link, and the IP form of VCCV messages.
 
-use super::{Frame, Tables, Verdict, l2tp, verdict};
+use super::{Disposition, Frame, Tables, disposition, l2tp};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, PeerKey};
@@ -14,7 +14,7 @@ pub(super) fn classify(
     version: u8,
     ingress: Ingress,
     tables: &impl Tables,
-) -> Option<Verdict> {
+) -> Option<Disposition> {
     let ip = Header::parse(frame, at)?;
     if ip.version != version {
         return None;
@@ -24,7 +24,7 @@ pub(super) fn classify(
         return if has_l2tp { l2tp::classify(frame, &ip, ingress, tables) } else { None };
     }
     let session = tables.ip_peer(&ip.peer_key(frame, ingress)?)?;
-    Some(verdict(session, ip.bfd(frame, session)))
+    Some(disposition(session, ip.bfd(frame, session)))
 }
 
 /// The header of an unfragmented IPv4 or IPv6 packet.

@@ -1,7 +1,7 @@
 //! VCCV in an L2TPv3 session (RFC 3931 §4.1, RFC 5085 §6.1).
 
 use super::ip::Header;
-use super::{Frame, Tables, Verdict, vccv, verdict};
+use super::{Disposition, Frame, Tables, disposition, vccv};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, L2tpKey};
@@ -15,7 +15,7 @@ pub(super) fn classify(
     ip: &Header,
     ingress: Ingress,
     tables: &impl Tables,
-) -> Option<Verdict> {
+) -> Option<Disposition> {
     let mut at = ip.payload_at;
     let mut ports = 0;
     if ip.protocol == PROTOCOL_UDP {
@@ -53,5 +53,5 @@ pub(super) fn classify(
     } else {
         vccv::message(frame, sublayer_at, true, session.channel)
     };
-    Some(verdict(session.channel.session, result))
+    Some(disposition(session.channel.session, result))
 }

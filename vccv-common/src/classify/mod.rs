@@ -9,6 +9,8 @@ mod l2tp;
 mod mpls;
 mod vccv;
 
+#[deprecated = "use `Disposition`"]
+pub use self::Disposition as Verdict;
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Channel, Ingress, L2tpKey, L2tpSession, LabelKey, PeerKey};
@@ -68,7 +70,7 @@ pub trait Tables {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Disposition {
     /// Not ours: it goes on unchanged.
     Pass,
     /// Ours, and invalid.
@@ -78,10 +80,10 @@ pub enum Verdict {
 }
 
 #[inline(always)]
-pub fn classify(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Verdict {
+pub fn classify(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Disposition {
     match ethernet(frame, ifindex, tables) {
-        Some(verdict) if !is_for_another(frame, tables) => verdict,
-        _ => Verdict::Pass,
+        Some(disposition) if !is_for_another(frame, tables) => disposition,
+        _ => Disposition::Pass,
     }
 }
 
@@ -94,7 +96,7 @@ fn is_for_another(frame: &impl Frame, tables: &impl Tables) -> bool {
 
 /// Here and in the layers below, `None` means that the frame is not ours.
 #[inline(always)]
-fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Verdict> {
+fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Disposition> {
     let mut ingress = Ingress { ifindex, ..Ingress::default() };
     let mut ethertype = frame.u16_at(12)?;
     let mut at = 14;
@@ -123,9 +125,9 @@ fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Ve
 }
 
 #[inline(always)]
-fn verdict(session: u32, result: Result<Tag, Reason>) -> Verdict {
+fn disposition(session: u32, result: Result<Tag, Reason>) -> Disposition {
     match result {
-        Ok(tag) => Verdict::Oam(tag),
-        Err(reason) => Verdict::Drop { session, reason },
+        Ok(tag) => Disposition::Oam(tag),
+        Err(reason) => Disposition::Drop { session, reason },
     }
 }

@@ -1,7 +1,7 @@
 //! Finds the label of one of our sessions, and tells OAM from customer data beneath it.
 
 use super::ip::Header;
-use super::{Frame, Tables, Verdict, vccv, verdict};
+use super::{Disposition, Frame, Tables, disposition, vccv};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::*;
@@ -33,13 +33,13 @@ pub(super) fn classify(
     mut at: usize,
     ingress: Ingress,
     tables: &impl Tables,
-) -> Option<Verdict> {
+) -> Option<Disposition> {
     if tables.is_any_blocked() {
         let section = tables.label(&LabelKey { ingress, label: LABEL_GAL });
         if let Some(channel) = section.filter(|channel| tables.is_blocked(channel.session))
             && Entry(frame.u32_at(at)?).label() != LABEL_GAL
         {
-            return Some(verdict(channel.session, Err(Reason::Blocked)));
+            return Some(disposition(channel.session, Err(Reason::Blocked)));
         }
     } else if !has_oam_mark(frame, at, tables)? {
         return None;
@@ -65,7 +65,7 @@ pub(super) fn classify(
                         return end_of_path(frame, at, entry, alerted, channel, tables);
                     }
                     Some(lsp) if tables.is_blocked(lsp.session) => {
-                        return Some(verdict(lsp.session, Err(Reason::Blocked)));
+                        return Some(disposition(lsp.session, Err(Reason::Blocked)));
                     }
                     // Labels beneath another router's label are that router's.
                     None if !tables.is_local_tunnel(label) => return None,
@@ -120,7 +120,7 @@ fn end_of_path(
     alerted: bool,
     channel: Channel,
     tables: &impl Tables,
-) -> Option<Verdict> {
+) -> Option<Disposition> {
     let at = frame.blur(at);
     let start = match channel.path {
         PATH_TP_LSP | PATH_TP_SECTION => transport(frame, at, entry, channel),
@@ -138,7 +138,7 @@ fn end_of_path(
     let is_shared = matches!(channel.path, PATH_TP_LSP | PATH_TP_SECTION);
     match result {
         Err(Reason::UnknownChannel | Reason::WrongCv) if is_shared => None,
-        result => Some(verdict(channel.session, result)),
+        result => Some(disposition(channel.session, result)),
     }
 }
 

@@ -28,6 +28,14 @@ impl fmt::Display for Changes {
     }
 }
 
+/// The reply to `clear`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Cleared {
+    /// The number of sessions.
+    pub cleared: usize,
+}
+
+/// The reply to `restart`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Restarted {
     pub pid: u32,

@@ -8,8 +8,9 @@ mod page;
 mod ping;
 mod session;
 mod stats;
+mod values;
 
-pub use change::{Advertisement, Changes, Restarted, Signal};
+pub use change::{Advertisement, Changes, Cleared, Restarted, Signal};
 pub use event::{Captured, Event, Notice, Signalling, StateChange};
 pub use ldp::{Ldp, Neighbor};
 pub use page::{Order, Page, PageRequest};
@@ -18,8 +19,18 @@ use serde::{Deserialize, Serialize};
 pub use session::{Detail, Gaps, Mep, Pseudowire, Session, Sessions, Timers};
 pub use stats::{Engine, Interface, Lateness, Stats};
 
-use crate::proto::circuit::Circuit;
-use crate::wire::bfd::State;
+#[doc(inline)]
+pub use crate::{
+    config::Kind,
+    dataplane::Mode,
+    proto::{
+        circuit::Circuit,
+        defects::Defect,
+        ldp::Phase,
+        ping::{PingType, ReplyMode},
+    },
+    wire::{bfd::State, capability::Capabilities, status::Status},
+};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
 pub struct Filter {

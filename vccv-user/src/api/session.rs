@@ -96,7 +96,7 @@ pub struct Mep {
     pub source_state: Option<State>,
     pub local_id: Option<String>,
     pub remote_id: Option<String>,
-    /// The stranger's MEP-ID, from the present or latest mis-connectivity.
+    /// The unexpected peer's MEP-ID, from the present or latest mis-connectivity.
     pub unexpected_id: Option<String>,
     /// Customer frames are being dropped.
     pub blocking: bool,

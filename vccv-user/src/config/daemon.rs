@@ -5,146 +5,99 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use toml::de::DeValue;
 use vccv_common::shared::MAX_ENGINES;
 
 use super::MAX_SESSIONS;
 use super::error::Problem;
-use super::fields::Fields;
+use super::fields::{Convert, Fields};
 use super::values::{boolean, choice, duration_within, integer, label, list, path, socket_address};
+use crate::dataplane::{MAX_TUNNEL_LABELS, XdpMode};
 use crate::wire::mpls::Label;
 
 pub const DEFAULT_SOCKET: &str = "/run/vccv/vccvd.sock";
 pub const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/vccv";
-pub const MAX_TUNNEL_LABELS: usize = 65_536;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum XdpMode {
-    Auto,
-    Driver,
-    Generic,
+/// What it takes for a change of a key to have effect, from least to most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum AppliedBy {
+    Reload,
+    Restart,
+    StopAndStart,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Daemon {
-    pub socket: PathBuf,
-    pub pin_dir: PathBuf,
-    /// One engine thread on each; if empty, one thread that is not pinned.
-    pub cpus: Vec<usize>,
-    pub xdp_mode: XdpMode,
-    pub heartbeat_offload: bool,
-    pub local_tunnel_labels: BTreeSet<Label>,
-    /// 0 is normal scheduling. If unset, a real-time priority is tried but not required.
-    pub realtime_priority: Option<u8>,
-    pub lock_memory: bool,
-    pub busy_poll: bool,
-    pub zero_copy: bool,
-    pub max_sessions: Option<usize>,
-    pub restart_grace: Duration,
-    pub metrics: Option<SocketAddr>,
-    pub session_metrics: bool,
-    pub hook_timeout: Duration,
-    pub max_hooks: usize,
-    /// A pinned XDP program that gets the frames which are not ours.
-    pub next_program: Option<PathBuf>,
-}
+/// Makes the struct, its defaults, its reader and its comparison from one list.
+macro_rules! daemon_keys {
+    ($($(#[$doc:meta])* $key:ident: $type:ty = $default:expr, $convert:expr, $by:ident;)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Daemon { $($(#[$doc])* pub $key: $type,)* }
 
-impl Default for Daemon {
-    fn default() -> Self {
-        Self {
-            socket: DEFAULT_SOCKET.into(),
-            pin_dir: DEFAULT_PIN_DIR.into(),
-            cpus: Vec::new(),
-            xdp_mode: XdpMode::Auto,
-            heartbeat_offload: true,
-            local_tunnel_labels: BTreeSet::new(),
-            realtime_priority: None,
-            lock_memory: false,
-            busy_poll: false,
-            zero_copy: false,
-            max_sessions: None,
-            restart_grace: Duration::from_secs(3),
-            next_program: None,
-            metrics: None,
-            session_metrics: false,
-            hook_timeout: Duration::from_secs(5),
-            max_hooks: 8,
+        impl Default for Daemon {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
         }
-    }
+
+        const KEYS: &[(&str, AppliedBy)] = &[$((stringify!($key), AppliedBy::$by),)*];
+
+        impl Daemon {
+            fn read_keys(fields: &Fields<'_>) -> Result<Self, Problem> {
+                fields.allow(&[&[$(stringify!($key),)*]])?;
+                Ok(Self { $($key: fields.get(stringify!($key), $convert)?.unwrap_or_else(|| $default),)* })
+            }
+
+            /// The keys that differ, each with what applies it.
+            pub(crate) fn changed_keys(&self, new: &Self) -> impl Iterator<Item = (&'static str, AppliedBy)> {
+                let differs = [$(self.$key != new.$key,)*];
+                KEYS.iter().zip(differs).filter_map(|(&key, differs)| differs.then_some(key))
+            }
+        }
+    };
 }
 
-const KEYS: &[&str] = &[
-    "socket",
-    "pin_dir",
-    "cpus",
-    "xdp_mode",
-    "heartbeat_offload",
-    "local_tunnel_labels",
-    "realtime_priority",
-    "lock_memory",
-    "busy_poll",
-    "zero_copy",
-    "max_sessions",
-    "restart_grace",
-    "next_program",
-    "metrics",
-    "session_metrics",
-    "hook_timeout",
-    "max_hooks",
-];
+// key: type = default, converter, what applies a change;
+daemon_keys! {
+    socket: PathBuf = DEFAULT_SOCKET.into(), path, StopAndStart;
+    pin_dir: PathBuf = DEFAULT_PIN_DIR.into(), path, StopAndStart;
+    /// One engine thread on each; if empty, one thread that is not pinned.
+    cpus: Vec<usize> = Vec::new(), list(MAX_ENGINES, integer(0..=1023)), Restart;
+    xdp_mode: XdpMode = XdpMode::Auto, choice(&XDP_MODES), StopAndStart;
+    heartbeat_offload: bool = true, boolean, Restart;
+    local_tunnel_labels: BTreeSet<Label> = BTreeSet::new(), label_set, Reload;
+    /// 0 is normal scheduling. If unset, a real-time priority is tried but not required.
+    realtime_priority: Option<u8> = None, optional(integer(0..=99)), Restart;
+    lock_memory: bool = false, boolean, Restart;
+    busy_poll: bool = false, boolean, Restart;
+    zero_copy: bool = false, boolean, Restart;
+    max_sessions: Option<usize> = None, optional(integer(1..=MAX_SESSIONS as u32)), Restart;
+    restart_grace: Duration = Duration::from_secs(3), duration_within("0s", "1h"), Reload;
+    /// A pinned XDP program that gets the frames which are not ours.
+    next_program: Option<PathBuf> = None, optional(path), Restart;
+    metrics: Option<SocketAddr> = None, optional(socket_address), Restart;
+    session_metrics: bool = false, boolean, Reload;
+    hook_timeout: Duration = Duration::from_secs(5), duration_within("10ms", "1h"), Reload;
+    max_hooks: usize = 8, integer(1..=256), Reload;
+}
+
+const XDP_MODES: [(&str, XdpMode); 3] =
+    [("auto", XdpMode::Auto), ("driver", XdpMode::Driver), ("generic", XdpMode::Generic)];
+
+fn optional<T>(convert: impl Convert<T>) -> impl Convert<Option<T>> {
+    move |value: &DeValue<'_>| convert(value).map(Some)
+}
+
+fn label_set(value: &DeValue<'_>) -> Result<BTreeSet<Label>, String> {
+    list(MAX_TUNNEL_LABELS, label)(value).map(BTreeSet::from_iter)
+}
 
 impl Daemon {
-    /// The first key that differs, among those that only a restart can apply.
+    /// The first key that differs, among those that a reload cannot apply.
     pub fn needs_restart_for(&self, new: &Self) -> Option<&'static str> {
-        macro_rules! first_difference {
-            ($($key:ident),*) => { None$(.or((self.$key != new.$key).then_some(stringify!($key))))* };
-        }
-        first_difference!(
-            socket,
-            pin_dir,
-            cpus,
-            xdp_mode,
-            heartbeat_offload,
-            realtime_priority,
-            lock_memory,
-            busy_poll,
-            zero_copy,
-            max_sessions,
-            next_program,
-            metrics
-        )
+        self.changed_keys(new).find(|&(_, by)| by != AppliedBy::Reload).map(|(key, _)| key)
     }
 
     pub(super) fn read(fields: &Fields<'_>) -> Result<Self, Problem> {
-        fields.allow(&[KEYS])?;
-        let default = Self::default();
-        let modes =
-            [("auto", XdpMode::Auto), ("driver", XdpMode::Driver), ("generic", XdpMode::Generic)];
-        let tunnels = fields.get("local_tunnel_labels", list(MAX_TUNNEL_LABELS, label))?;
-        let daemon = Self {
-            socket: fields.get("socket", path)?.unwrap_or(default.socket),
-            pin_dir: fields.get("pin_dir", path)?.unwrap_or(default.pin_dir),
-            cpus: fields.get("cpus", list(MAX_ENGINES, integer(0..=1023)))?.unwrap_or_default(),
-            xdp_mode: fields.get("xdp_mode", choice(&modes))?.unwrap_or(default.xdp_mode),
-            heartbeat_offload: fields
-                .get("heartbeat_offload", boolean)?
-                .unwrap_or(default.heartbeat_offload),
-            local_tunnel_labels: tunnels.into_iter().flatten().collect(),
-            realtime_priority: fields.get("realtime_priority", integer(0..=99))?,
-            lock_memory: fields.get("lock_memory", boolean)?.unwrap_or_default(),
-            busy_poll: fields.get("busy_poll", boolean)?.unwrap_or_default(),
-            zero_copy: fields.get("zero_copy", boolean)?.unwrap_or_default(),
-            max_sessions: fields.get("max_sessions", integer(1..=MAX_SESSIONS as u32))?,
-            restart_grace: fields
-                .get("restart_grace", duration_within("0s", "1h"))?
-                .unwrap_or(default.restart_grace),
-            next_program: fields.get("next_program", path)?,
-            metrics: fields.get("metrics", socket_address)?,
-            session_metrics: fields.get("session_metrics", boolean)?.unwrap_or_default(),
-            hook_timeout: fields
-                .get("hook_timeout", duration_within("10ms", "1h"))?
-                .unwrap_or(default.hook_timeout),
-            max_hooks: fields.get("max_hooks", integer(1..=256))?.unwrap_or(default.max_hooks),
-        };
+        let daemon = Self::read_keys(fields)?;
         if daemon.cpus.iter().collect::<BTreeSet<_>>().len() < daemon.cpus.len() {
             return Err(fields.problem("cpus", "cpus names a CPU twice; list each once"));
         }
@@ -164,5 +117,23 @@ impl Daemon {
             ));
         }
         Ok(daemon)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_says_of_every_key_what_applies_it() {
+        let manual = include_str!("../../../docs/configuration.md");
+        for (key, by) in KEYS {
+            let names_it = |row: &&str| {
+                row.split('|').nth(1).is_some_and(|cell| cell.contains(&format!("`{key}`")))
+            };
+            let row = manual.lines().find(names_it).expect(key);
+            let words = ["reload", "restart", "stop and start"][*by as usize];
+            assert!(row.ends_with(&format!("| {words} |")), "{row}");
+        }
     }
 }

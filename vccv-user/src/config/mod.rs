@@ -1,5 +1,8 @@
 //! The configuration file, read into validated types. `docs/configuration.md`
 //! is the reference.
+//!
+//! The reader walks `toml`'s tree by hand. Serde would stop at the first error, could give no
+//! line for a rule between two keys, and would hold a large file's whole tree at once.
 
 mod actions;
 mod auth;
@@ -24,15 +27,18 @@ use std::collections::HashMap;
 use std::path::Path;
 
 pub use actions::Actions;
-pub use daemon::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, Daemon, MAX_TUNNEL_LABELS, XdpMode};
+pub(crate) use daemon::AppliedBy;
+pub use daemon::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, Daemon};
 pub use error::Error;
 pub use ldp::Ldp;
 pub use reader::{Context, Reader};
-pub use service::{Negotiation, Service, Signalled};
+pub use service::Service;
 pub use session::{Kind, NextHop, Session};
 pub use text::read as read_text;
 
+pub use crate::dataplane::{MAX_TUNNEL_LABELS, XdpMode};
 use crate::proto::bfd::Role;
+pub use crate::proto::negotiation::{Negotiation, Signalled};
 
 /// The newest file format that this release reads.
 pub const VERSION: u32 = 1;

@@ -15,15 +15,15 @@ use crate::proto::bfd::Timers;
 pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplier", "auth"];
 
 #[derive(Clone, Debug)]
-pub struct Profile {
+pub struct SessionDefaults {
     pub timers: Timers,
     pub keys: Option<Arc<Keys>>,
     pub actions: Actions,
 }
 
-pub type Profiles = HashMap<String, Profile>;
+pub type Profiles = HashMap<String, SessionDefaults>;
 
-impl Default for Profile {
+impl Default for SessionDefaults {
     fn default() -> Self {
         Self {
             timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 },
@@ -39,7 +39,7 @@ pub(super) fn read_all(root: &Fields<'_>, dir: &Path) -> Result<Profiles, Proble
     for name in all.keys() {
         if let Some(fields) = all.table(name)? {
             fields.allow(&[KEYS, actions::KEYS])?;
-            profiles.insert(name.to_owned(), Profile::default().overlaid(&fields, dir)?);
+            profiles.insert(name.to_owned(), SessionDefaults::default().overlaid(&fields, dir)?);
         }
     }
     Ok(profiles)
@@ -49,9 +49,9 @@ pub(super) fn for_session(
     fields: &Fields<'_>,
     profiles: &Profiles,
     dir: &Path,
-) -> Result<Profile, Problem> {
+) -> Result<SessionDefaults, Problem> {
     let Some(name) = fields.get("profile", string)? else {
-        return Profile::default().overlaid(fields, dir);
+        return SessionDefaults::default().overlaid(fields, dir);
     };
     let unknown = || {
         let remedy = suggest(&name, profiles.keys().map(String::as_str));
@@ -63,7 +63,7 @@ pub(super) fn for_session(
     profiles.get(&name).ok_or_else(unknown)?.overlaid(fields, dir)
 }
 
-impl Profile {
+impl SessionDefaults {
     fn overlaid(&self, fields: &Fields<'_>, dir: &Path) -> Result<Self, Problem> {
         let both = fields.get("interval", interval)?;
         let timers = Timers {

@@ -10,7 +10,9 @@ use super::conflicts::Conflicts;
 use super::error::{Places, Problem};
 use super::fields::Fields;
 use super::profile::{self, Profiles};
-use super::{Config, Daemon, Error, Kind, Ldp, MAX_SESSIONS, Session, ldp, pieces, values};
+use super::{
+    AppliedBy, Config, Daemon, Error, Kind, Ldp, MAX_SESSIONS, Session, ldp, pieces, values,
+};
 
 const MAX_PROBLEMS: usize = 20;
 
@@ -25,15 +27,8 @@ pub struct Context {
 impl Context {
     /// The settings that differ, among those that a reload applies.
     pub fn differences(&self, new: &Self) -> Vec<String> {
-        let (old, new) = (&self.daemon, &new.daemon);
-        let keys = [
-            ("local_tunnel_labels", old.local_tunnel_labels != new.local_tunnel_labels),
-            ("restart_grace", old.restart_grace != new.restart_grace),
-            ("session_metrics", old.session_metrics != new.session_metrics),
-            ("hook_timeout", old.hook_timeout != new.hook_timeout),
-            ("max_hooks", old.max_hooks != new.max_hooks),
-        ];
-        keys.into_iter().filter(|&(_, differs)| differs).map(|(key, _)| key.into()).collect()
+        let changed = self.daemon.changed_keys(&new.daemon);
+        changed.filter(|&(_, by)| by == AppliedBy::Reload).map(|(key, _)| key.into()).collect()
     }
 }
 

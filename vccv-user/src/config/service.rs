@@ -1,22 +1,17 @@
-//! What a pseudowire has beyond its BFD session, and how signalling fills in its types.
+//! What a pseudowire has beyond its BFD session.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use vccv_common::codes::*;
-use vccv_common::maps::PATH_TP_PSEUDOWIRE;
 
 use super::Session;
-use crate::proto::bfd::{Profile, Role};
-use crate::proto::encap::{ControlChannel, Encapsulation, TpPath, Transport};
-use crate::proto::mep::Identifiers;
+use crate::proto::encap::Encapsulation;
 use crate::proto::monitor::Plan;
-use crate::proto::selection::{Refusal, Selection, select};
+use crate::proto::negotiation::{Negotiated, Negotiation, Signalled};
+use crate::proto::selection::Refusal;
 use crate::wire::capability::Capabilities;
 use crate::wire::fec::Fec;
-use crate::wire::mpls::Label;
-use crate::wire::status::Status;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Service {
@@ -30,29 +25,6 @@ pub struct Service {
     pub ping_limit: Option<u32>,
     /// Present if the types come from capabilities.
     pub negotiation: Option<Negotiation>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Negotiation {
-    pub advertised: Capabilities,
-    /// From the file.
-    pub received: Option<Capabilities>,
-    /// For the MPLS-TP CV types.
-    pub ids: Option<Identifiers>,
-    /// Present if our own LDP signals the pseudowire.
-    pub ldp_mtu: Option<u16>,
-}
-
-/// The outcome of signalling.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Signalled {
-    pub advertised: Capabilities,
-    pub received: Capabilities,
-    /// These two replace the configured values.
-    pub remote_label: Option<u32>,
-    pub control_word: Option<bool>,
-    /// The peer's.
-    pub status: Status,
 }
 
 impl Session {
@@ -85,41 +57,20 @@ impl Session {
         }
     }
 
+    pub(crate) fn negotiate(&self, signalled: &Signalled) -> Negotiated {
+        match (self.encapsulation.channel(), self.negotiation()) {
+            (Some(channel), Some(negotiation)) => negotiation.apply(channel, &self.plan, signalled),
+            _ => Negotiated {
+                encapsulation: self.encapsulation.clone(),
+                plan: self.plan.clone(),
+                refusal: None,
+            },
+        }
+    }
+
     /// The encapsulation and plan that a round of signalling gives, and why it gives no VCCV if so.
     pub fn negotiated(&self, signalled: &Signalled) -> (Encapsulation, Plan, Option<Refusal>) {
-        let (Some(channel), Some(negotiation)) = (self.encapsulation.channel(), self.negotiation())
-        else {
-            return (self.encapsulation.clone(), self.plan.clone(), None);
-        };
-        let mut channel =
-            ControlChannel { cc: None, cv: None, tp: None, pings: 0, ..channel.clone() };
-        if let Transport::Mpls(labels) = &mut channel.transport {
-            labels.remote = signalled.remote_label.and_then(Label::new).or(labels.remote);
-            labels.control_word = signalled.control_word.unwrap_or(labels.control_word);
-        }
-        let mut plan = Plan {
-            profile: Profile { role: Role::Off, ..Profile::default() },
-            carries_status: false,
-            mep: None,
-            ..self.plan.clone()
-        };
-        let selection = select(signalled.advertised, signalled.received, channel.carrier());
-        if let Ok(Selection { cc, bfd, tp, pings }) = selection {
-            (channel.cc, channel.cv, channel.pings) = (Some(cc), bfd, pings);
-            if let Some(cv) = bfd {
-                (plan.profile.role, plan.carries_status) = (Role::Peer, cv.carries_status());
-            }
-            if let Some(tp) = tp {
-                channel.tp = Some(TpPath { path: PATH_TP_PSEUDOWIRE, cc_channel: CHANNEL_TP_CC });
-                plan.profile = Profile {
-                    role: if tp.independent { Role::Sink } else { Role::Peer },
-                    transport: true,
-                    ..Profile::default()
-                };
-                (plan.carries_status, plan.mep) =
-                    (tp.carries_status, negotiation.ids.clone().map(Box::new));
-            }
-        }
-        (Encapsulation::Channel(channel), plan, selection.err())
+        let Negotiated { encapsulation, plan, refusal } = self.negotiate(signalled);
+        (encapsulation, plan, refusal)
     }
 }

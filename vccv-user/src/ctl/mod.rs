@@ -3,6 +3,7 @@
 mod capture;
 mod client;
 pub mod decode;
+pub mod doctor;
 mod offline;
 mod ping;
 mod show;
@@ -12,14 +13,15 @@ mod top;
 mod watch;
 
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 pub use client::Reply;
+use serde::de::DeserializeOwned;
 
-use crate::api::{Filter, Ping, Request, Restarted, Session, Sessions, Signal};
+use crate::api::{Cleared, Filter, Ping, Request, Restarted, Signal};
 use crate::config::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, read_text};
 use crate::proto::circuit::Circuit;
 
@@ -117,62 +119,60 @@ pub fn main() -> ExitCode {
 }
 
 fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> Result<()> {
-    let request = match command {
-        Command::Check { file } => return offline::check(out, &file, json),
-        Command::Cleanup { pin_dir } => return offline::cleanup(out, &pin_dir, &socket, json),
-        Command::Show(filter) => Request::Show(filter),
-        Command::Stats => Request::Stats,
-        Command::Disable { name } => Request::Disable { name },
-        Command::Enable { name } => Request::Enable { name },
-        Command::Watch { snapshot } => Request::Watch { snapshot },
-        Command::Top => return top::run(&socket),
-        Command::Capture(options) => return capture::run(out, &socket, options),
-        Command::Decode { file } => return decode::run(out, &file, json),
-        Command::Doctor { file, interface } => {
-            return offline::doctor(out, file, interface, &socket, json);
+    let daemon = Exchange { socket: &socket, json, out };
+    match command {
+        Command::Check { file } => offline::check(out, &file, json),
+        Command::Cleanup { pin_dir } => offline::cleanup(out, &pin_dir, &socket, json),
+        Command::Doctor { file, interface } => offline::doctor(out, file, interface, &socket, json),
+        Command::Decode { file } => decode::run(out, &file, json),
+        Command::Top => top::run(&socket),
+        Command::Capture(options) => capture::run(out, &socket, options),
+        Command::Watch { snapshot } => {
+            watch::run(out, Reply::request(&socket, &Request::Watch { snapshot })?, json)
         }
-        Command::Clear { name } => Request::Clear { name },
-        Command::Ldp => Request::Ldp,
-        Command::Reload => Request::Reload,
-        Command::Restart => Request::Restart,
+        Command::Ping(options) => {
+            let reply = Reply::request(&socket, &Request::Ping(options.clone()))?;
+            ping::run(out, &options, reply, json)
+        }
+        Command::Show(filter) => daemon.ask(Request::Show(filter), show::sessions),
+        Command::Stats => daemon.ask(Request::Stats, stats::write),
+        Command::Ldp => daemon.ask(Request::Ldp, stats::ldp),
+        Command::Disable { name } => daemon.ask(Request::Disable { name }, show::state),
+        Command::Enable { name } => daemon.ask(Request::Enable { name }, show::state),
+        Command::Ac { name, state } => {
+            daemon.ask(Request::Ac { name, state }, show::state_and_reason)
+        }
+        Command::Signal(signal) => daemon.ask(Request::Signal(signal), show::state_and_reason),
+        Command::Reload => daemon.ask(Request::Reload, show::changes),
         Command::Add { file } => {
-            Request::Add { text: read_text(&file)?, path: std::path::absolute(file)? }
+            let (text, path) = (read_text(&file)?, std::path::absolute(file)?);
+            daemon.ask(Request::Add { text, path }, show::changes)
         }
-        Command::Remove { name } => Request::Remove { name },
-        Command::Ping(options) => Request::Ping(options),
-        Command::Ac { name, state } => Request::Ac { name, state },
-        Command::Signal(signal) => Request::Signal(signal),
-    };
-    let mut reply = Reply::request(&socket, &request)?;
-    match request {
-        Request::Watch { .. } => watch::run(out, reply, json)?,
-        Request::Ping(options) => ping::run(out, &options, reply, json)?,
-        _ if json => reply.copy_to(out)?,
-        Request::Stats => stats::write(out, &reply.parse()?)?,
-        Request::Show(_) => match &reply.parse::<Sessions>()?.sessions[..] {
-            [session @ Session { detail: Some(detail), .. }] => show::one(out, session, detail)?,
-            sessions => show::all(out, sessions)?,
-        },
-        Request::Reload | Request::Add { .. } | Request::Remove { .. } => {
-            show::changes(out, &reply.parse()?)?
-        }
-        Request::Ldp => stats::ldp(out, &reply.parse()?)?,
-        Request::Clear { .. } => {
-            writeln!(out, "Sessions cleared: {}", reply.parse::<serde_json::Value>()?["cleared"])?
-        }
-        Request::Restart => {
-            writeln!(out, "vccvd now runs as process {}", reply.parse::<Restarted>()?.pid)?
-        }
-        request => {
-            for session in reply.parse::<Sessions>()?.sessions {
-                let is_plain = matches!(request, Request::Disable { .. } | Request::Enable { .. });
-                let why = session
-                    .reason
-                    .filter(|_| !is_plain)
-                    .map_or(String::new(), |reason| format!(": {reason}"));
-                writeln!(out, "{} is {}{why}", session.name, session.state)?;
-            }
-        }
+        Command::Remove { name } => daemon.ask(Request::Remove { name }, show::changes),
+        Command::Clear { name } => daemon.ask(Request::Clear { name }, |out, reply: &Cleared| {
+            writeln!(out, "Sessions cleared: {}", reply.cleared)
+        }),
+        Command::Restart => daemon.ask(Request::Restart, |out, reply: &Restarted| {
+            writeln!(out, "vccvd now runs as process {}", reply.pid)
+        }),
     }
-    Ok(())
+}
+
+/// One request with a reply of one line.
+struct Exchange<'a> {
+    socket: &'a Path,
+    json: bool,
+    out: &'a mut dyn Write,
+}
+
+impl Exchange<'_> {
+    /// `write` says what type the reply has, and how people see it.
+    fn ask<T: DeserializeOwned>(
+        self,
+        request: Request,
+        write: impl FnOnce(&mut dyn Write, &T) -> io::Result<()>,
+    ) -> Result<()> {
+        let mut reply = Reply::request(self.socket, &request)?;
+        if self.json { reply.copy_to(self.out) } else { Ok(write(self.out, &reply.parse()?)?) }
+    }
 }

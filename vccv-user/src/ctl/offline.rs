@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
+use super::doctor::{Finding, Grade, examine};
 use super::{Reply, table};
 use crate::api::Request;
 use crate::config::Config;
 use crate::dataplane::Pins;
-use crate::doctor::{Grade, examine};
 
 /// Removes what a dead daemon left: its attachments, its pins and its socket.
 pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -> Result<()> {
@@ -86,7 +86,7 @@ pub fn doctor(
     if json {
         writeln!(out, "{}", json!({ "findings": findings }))?;
     } else {
-        let row = |f: &crate::doctor::Finding| {
+        let row = |f: &Finding| {
             let remedy = f.remedy.as_ref().map_or(String::new(), |remedy| format!("; {remedy}"));
             [
                 ["ok", "WARNING", "FAILED"][f.grade as usize].into(),

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::table::{self, age, list};
-use crate::api::{Changes, Detail, Session, Timers};
+use crate::api::{Changes, Detail, Session, Sessions, Timers};
 use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
 use crate::wire::capability::Capabilities;
@@ -38,7 +38,25 @@ pub fn row(s: &Session) -> [String; 11] {
     ]
 }
 
-pub fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
+pub fn sessions(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
+    match &reply.sessions[..] {
+        [session @ Session { detail: Some(detail), .. }] => one(out, session, detail),
+        sessions => all(out, sessions),
+    }
+}
+
+pub fn state(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
+    reply.sessions.iter().try_for_each(|s| writeln!(out, "{} is {}", s.name, s.state))
+}
+
+pub fn state_and_reason(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
+    reply.sessions.iter().try_for_each(|s| {
+        let reason = s.reason.as_ref().map_or(String::new(), |reason| format!(": {reason}"));
+        writeln!(out, "{} is {}{reason}", s.name, s.state)
+    })
+}
+
+fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
     let rows: Vec<[String; 11]> =
         [HEADING.map(String::from)].into_iter().chain(sessions.iter().map(row)).collect();
     table::write(out, &rows)?;
@@ -57,7 +75,7 @@ fn detection_time(s: &Session) -> String {
     if s.detection_time_us == 0 { "-".into() } else { Micros(s.detection_time_us).to_string() }
 }
 
-pub fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
+fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
     let diag = |code: u8| format!("diagnostic {code} ({})", Diag::from_bits(code).words());
     let us = |value: u32| Micros(value.into());
     let timers = |t: Timers| {

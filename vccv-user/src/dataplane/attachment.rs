@@ -12,7 +12,6 @@ use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
 use super::{Program, check};
-use crate::config::XdpMode;
 
 const BPF_LINK_CREATE: i32 = 28;
 const BPF_OBJ_PIN: i32 = 6;
@@ -21,6 +20,15 @@ const BPF_LINK_UPDATE: i32 = 29;
 const BPF_LINK_DETACH: i32 = 34;
 const BPF_XDP: u32 = 37;
 
+/// The mode that is asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XdpMode {
+    Auto,
+    Driver,
+    Generic,
+}
+
+/// The mode that an attachment has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {

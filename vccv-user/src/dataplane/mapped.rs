@@ -12,7 +12,7 @@ use vccv_common::counters::Counters;
 use vccv_common::shared::LAYOUT_VERSION;
 
 use super::program::Plain;
-use crate::engine::{Predecessor, Shared};
+use super::{Predecessor, Shared};
 
 /// The maps that a successor reads.
 pub(super) const INHERITED: [&str; 7] =
@@ -91,14 +91,14 @@ impl Regions {
 impl Drop for Regions {
     fn drop(&mut self) {
         for &(address, len) in &self.0 {
-            // SAFETY: the only references are in the `Inheritance` that is being dropped.
+            // SAFETY: the only references are in the `PreviousMaps` that is being dropped.
             unsafe { libc::munmap(ptr::with_exposed_provenance_mut(address), len) };
         }
     }
 }
 
 /// The state of the daemon that ran before.
-pub struct Inheritance {
+pub struct PreviousMaps {
     /// Lends out none of its references, so none outlives the regions.
     predecessor: Predecessor,
     pub(super) counters: PerCpuArray<MapData, Plain<Counters>>,
@@ -107,7 +107,7 @@ pub struct Inheritance {
     _regions: Regions,
 }
 
-impl Inheritance {
+impl PreviousMaps {
     /// `open` gives each map by its name.
     pub fn open(mut open: impl FnMut(&str) -> Result<OwnedFd>) -> Result<Self> {
         let mut maps: HashMap<&str, MapData> = HashMap::new();

@@ -2,11 +2,13 @@
 //! system calls that have no safe wrapper. All of userspace's `unsafe` is here.
 
 mod attachment;
+pub(crate) mod descriptors;
 mod mapped;
 mod nic;
 mod packet_socket;
 mod pins;
 mod program;
+mod shared;
 pub mod thread;
 mod xsk;
 
@@ -14,18 +16,22 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-pub use attachment::{Attachment, Mode};
-pub use mapped::Inheritance;
+pub use attachment::{Attachment, Mode, XdpMode};
+pub use mapped::PreviousMaps;
 pub use nic::{Channels, channels, driver, is_stripping_tags, stop_stripping_tags};
 use nix::time::{ClockId, clock_gettime};
 pub use packet_socket::PacketSocket;
 pub use pins::Pins;
-pub use program::{LoadOptions, OBJECT, Program};
+pub use program::{LoadOptions, MAX_TUNNEL_LABELS, OBJECT, Program};
+pub use shared::{Gaps, Predecessor, Shared, Slot};
 use tokio::io::{Interest, unix::AsyncFd};
 pub use xsk::{MAX_FRAME, Xsk, XskOptions, XskStats};
 
 use crate::proto::time::{Instant, SECOND};
 use crate::wire::ip::{ROUTER_ALERT_V4, ROUTER_ALERT_V6};
+
+#[deprecated = "use `PreviousMaps`"]
+pub type Inheritance = PreviousMaps;
 
 #[inline]
 pub fn now() -> Instant {

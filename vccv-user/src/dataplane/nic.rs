@@ -1,4 +1,6 @@
 //! What a device's driver says through the ethtool ioctl.
+//!
+//! The `ethtool` crate speaks only netlink, which has no driver name, and it is async only.
 
 use std::io;
 use std::os::fd::AsRawFd;

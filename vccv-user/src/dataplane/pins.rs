@@ -11,7 +11,7 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 use super::attachment::open_pin;
 use super::program::{FORWARDING, MAPS};
-use super::{Attachment, Inheritance, Mode, Program};
+use super::{Attachment, Mode, PreviousMaps, Program};
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
 
@@ -62,9 +62,14 @@ impl Pins {
     }
 
     /// What a dead daemon left, if anything.
-    pub fn inheritance(&self) -> Option<Result<Inheritance>> {
+    pub fn previous_maps(&self) -> Option<Result<PreviousMaps>> {
         let is_present = MAPS.iter().any(|name| self.dir.join(name).exists());
-        is_present.then(|| Inheritance::open(|name| Ok(open_pin(&self.dir.join(name))?)))
+        is_present.then(|| PreviousMaps::open(|name| Ok(open_pin(&self.dir.join(name))?)))
+    }
+
+    #[deprecated = "use `previous_maps`"]
+    pub fn inheritance(&self) -> Option<Result<PreviousMaps>> {
+        self.previous_maps()
     }
 
     /// Every pinned link whose device still exists. The other pins are removed.

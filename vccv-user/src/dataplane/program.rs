@@ -13,13 +13,13 @@ use vccv_common::counters::Counters;
 use vccv_common::maps::*;
 use vccv_common::shared::LAYOUT_VERSION;
 
-use super::errno;
-use super::mapped::{self, INHERITED, Inheritance};
-use crate::config::MAX_TUNNEL_LABELS;
-use crate::engine::Shared;
+use super::mapped::{self, INHERITED, PreviousMaps};
+use super::{Shared, errno};
 use crate::proto::encap::Match;
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/vccv.bpf.o");
+
+pub const MAX_TUNNEL_LABELS: usize = 65_536;
 
 /// Every map that is pinned while the daemon runs.
 pub(super) const MAPS: &[&str] = &[
@@ -159,16 +159,21 @@ impl Program {
     }
 
     /// The maps that a successor reads, by name.
-    pub fn bequest(&self) -> Result<Vec<(&'static str, BorrowedFd<'_>)>> {
+    pub fn maps_for_successor(&self) -> Result<Vec<(&'static str, BorrowedFd<'_>)>> {
         INHERITED
             .iter()
             .map(|&name| Ok((name, mapped::data(&self.ebpf, name)?.fd().as_fd())))
             .collect()
     }
 
+    #[deprecated = "use `maps_for_successor`"]
+    pub fn bequest(&self) -> Result<Vec<(&'static str, BorrowedFd<'_>)>> {
+        self.maps_for_successor()
+    }
+
     /// Starts the counters from a predecessor's.
-    pub fn inherit_counters(&mut self, inheritance: &Inheritance) -> Result<()> {
-        let values = inheritance.counters.get(&0, 0)?;
+    pub fn inherit_counters(&mut self, previous_maps: &PreviousMaps) -> Result<()> {
+        let values = previous_maps.counters.get(&0, 0)?;
         Ok(PerCpuArray::try_from(self.map("counters")?)?.set(0, values, 0)?)
     }
 
@@ -276,8 +281,9 @@ impl Program {
     }
 
     /// One value for each CPU.
-    pub fn counters(&mut self) -> Result<Vec<Counters>> {
-        let map: PerCpuArray<_, Plain<Counters>> = PerCpuArray::try_from(self.map("counters")?)?;
+    pub fn counters(&self) -> Result<Vec<Counters>> {
+        let map = self.ebpf.map("counters").context("no map counters in the object")?;
+        let map: PerCpuArray<_, Plain<Counters>> = PerCpuArray::try_from(map)?;
         Ok(map.get(&0, 0)?.iter().map(|plain| plain.0).collect())
     }
 

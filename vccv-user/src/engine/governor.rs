@@ -13,8 +13,8 @@ const NEARLY_FITS: u64 = 115;
 
 const WINDOW: Nanos = 20 * MILLISECOND;
 /// Loads, in per cent of the time.
-const THRIFT_OFF: u64 = 50;
-const THRIFT_ON: u64 = 66;
+const LONG_JITTER_OFF: u64 = 50;
+const LONG_JITTER_ON: u64 = 66;
 const SATURATED: u64 = 88;
 const COMFORTABLE: u64 = 87;
 /// Timers this many per cent of their interval late are behind.
@@ -23,10 +23,10 @@ const BEHIND: u64 = 8;
 const NEEDS_HELP: u64 = 60;
 /// Being behind for less than this, or for less than two intervals, is a burst. Stretching
 /// costs every session a poll, so the less a lag risks, the longer it is borne.
-const fn longest_burst(lag: u64, has_fragile: bool) -> Nanos {
+const fn longest_burst(lag: u64, has_multiplier_one: bool) -> Nanos {
     match lag {
-        ..50 if !has_fragile => 2000 * MILLISECOND,
-        50..80 if !has_fragile => 400 * MILLISECOND,
+        ..50 if !has_multiplier_one => 2000 * MILLISECOND,
+        50..80 if !has_multiplier_one => 400 * MILLISECOND,
         _ => 60 * MILLISECOND,
     }
 }
@@ -69,11 +69,11 @@ impl Sample {
 pub struct Governor {
     /// Per cent added to every interval.
     extra: u16,
-    pub thrifty: bool,
+    pub long_jitter: bool,
     /// Sessions are still following the last decrease, so the load says little yet.
     pub is_relaxing: bool,
     /// A session in this window would go down from a lag that others can bear.
-    pub has_fragile: bool,
+    pub has_multiplier_one: bool,
     pub episodes: u64,
     pub busy_total: Nanos,
     window_start: Option<Instant>,
@@ -83,7 +83,7 @@ pub struct Governor {
     /// The unbroken run of windows up to now that were all behind, or all not.
     run: Sample,
     is_behind: bool,
-    /// A change needs a few intervals to reach every session; nothing is judged meanwhile.
+    /// A change needs a few intervals to reach every session; nothing is decided meanwhile.
     settled_at: Instant,
 }
 
@@ -122,7 +122,8 @@ impl Governor {
         let window = std::mem::take(&mut self.window);
         self.window_start = Some(now);
         self.shortest = [None, self.shortest[0]];
-        self.thrifty = window.load() > if self.thrifty { THRIFT_OFF } else { THRIFT_ON };
+        self.long_jitter =
+            window.load() > if self.long_jitter { LONG_JITTER_OFF } else { LONG_JITTER_ON };
         let is_behind = window.load() > SATURATED && window.lag() > BEHIND;
         let is_relaxing = std::mem::take(&mut self.is_relaxing) && !is_behind;
         if std::mem::replace(&mut self.is_behind, is_behind) != is_behind
@@ -139,7 +140,7 @@ impl Governor {
             ..window
         });
         let (run, before) = (self.run, u64::from(self.stretch()));
-        let burst = longest_burst(window.lag(), std::mem::take(&mut self.has_fragile));
+        let burst = longest_burst(window.lag(), std::mem::take(&mut self.has_multiplier_one));
         let needed = if is_behind && run.elapsed >= burst.max(2 * run.interval()) {
             before * (100 + run.lag()).min(400) / COMFORTABLE
         } else if !is_behind && run.elapsed >= CALM_TO_RELAX {

@@ -1,38 +1,49 @@
 //! The engine: a table of sessions and a timer wheel, driven in bounded turns
-//! over a [`Link`], which is AF_XDP in the daemon and a model in the simulator.
+//! over an [`EngineIo`], which is AF_XDP in the daemon and a model in the simulator.
 //!
 //! One thread owns an engine and all its sessions. A turn allocates nothing,
 //! takes no lock and logs nothing.
 
-mod convoys;
 mod entry;
 mod governor;
+mod outage;
 mod report;
-mod shared;
 mod stalls;
 mod template;
+mod transmit_groups;
 mod wheel;
 
-use convoys::Convoys;
-use entry::{Climate, Common};
-pub use entry::{Entry, Lineage, Predecessor, Route};
+use std::sync::atomic::Ordering::Relaxed;
+
+use entry::{BatchContext, Common};
+pub use entry::{Entry, RestartKey, Route};
 use governor::Governor;
 pub use governor::UNSTRETCHED;
 use hdrhistogram::{CreationError, Histogram};
-pub use report::{Change, Event, Parcel, Snapshot, Stats};
-pub use shared::{Gaps, Shared, Slot};
+pub(crate) use outage::Outage;
+use outage::Outages;
+pub use report::{Change, Event, PuntReason, Snapshot, Stats};
 use stalls::Stalls;
-use std::sync::atomic::Ordering::Relaxed;
 pub use template::Template;
+use transmit_groups::TransmitGroups;
 use vccv_common::tag::Tag;
 pub use wheel::TICK;
 use wheel::Wheel;
 
+pub use crate::dataplane::{Gaps, Predecessor, Shared, Slot};
 use crate::proto::auth::Authenticator;
 use crate::proto::bfd::Pacing;
 use crate::proto::bfd::{Discard, Timers};
 use crate::proto::monitor::Inputs;
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
+
+#[deprecated = "use `RestartKey`"]
+pub type Lineage = RestartKey;
+// A trait can have no type alias, and an enum's variants cannot be imported through one.
+#[deprecated = "use `EngineIo`"]
+pub use self::EngineIo as Link;
+#[deprecated = "use `PuntReason`"]
+pub use self::PuntReason as Parcel;
 
 /// Timers served between two flushes and two readings of the clock.
 const BATCH: usize = 64;
@@ -45,25 +56,24 @@ const OWN_LATENESS: Nanos = 2 * TICK;
 const LATE_WAKE: Nanos = MILLISECOND;
 /// A turn is bounded well below this, so one that took this long was preempted.
 const LONG_TURN: Nanos = 2 * MILLISECOND;
-/// How long receive may stay behind before timeouts are judged regardless.
+/// How long receive may stay behind before timeouts are checked regardless.
 const LONGEST_BACKLOG: Nanos = 50 * MILLISECOND;
 
 /// The caller must give a turn at least this often.
 pub const LONGEST_SLEEP: Nanos = 1000 * MILLISECOND;
-const LONGEST_DEAFNESS: Nanos = 3000 * MILLISECOND;
 
 /// A configured interface.
 pub type PortId = u16;
 
 /// The clock, the way out for frames, and the way out for events.
-pub trait Link {
+pub trait EngineIo {
     fn now(&mut self) -> Instant;
     /// Queues a frame. False if there is no room or no such port.
     fn send(&mut self, port: PortId, frame: &[u8]) -> bool;
     fn flush(&mut self);
     fn report(&mut self, event: Event);
     /// Copies a frame to the control plane. False if there is no room.
-    fn post(&mut self, why: Parcel, session: u32, at: Instant, frame: &[u8]) -> bool;
+    fn post(&mut self, reason: PuntReason, session: u32, at: Instant, frame: &[u8]) -> bool;
 }
 
 /// The way in for frames, each of which starts with a [`Tag`].
@@ -114,9 +124,8 @@ impl Edit {
 pub struct Engine {
     shard: Shard,
     common: Common,
-    convoys: Convoys,
-    deaf_until: Instant,
-    blind_until: Instant,
+    transmit_groups: TransmitGroups,
+    outages: Outages,
     table: Vec<Option<Entry>>,
     wheel: Wheel,
     stalls: Stalls,
@@ -126,11 +135,6 @@ pub struct Engine {
     /// When the last turn ended, and when it asked to be followed by another.
     last_end: Instant,
     wake: Instant,
-}
-
-/// The end of an excuse that is bounded, and that keeps covering the past once it is lifted.
-fn excused_until(before: Instant, applies: bool, now: Instant) -> Instant {
-    if applies { now + LONGEST_DEAFNESS } else { before.min(now) }
 }
 
 impl Engine {
@@ -144,9 +148,8 @@ impl Engine {
         Ok(Self {
             shard,
             common: Common { shared, offload, stats: Stats::default() },
-            convoys: Convoys::new(capacity),
-            deaf_until: Instant(0),
-            blind_until: Instant(0),
+            transmit_groups: TransmitGroups::new(capacity),
+            outages: Outages::default(),
             table: Vec::with_capacity(capacity),
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
@@ -159,30 +162,30 @@ impl Engine {
     }
 
     /// Receives, then serves timers. Returns when the next turn is due.
-    pub fn turn(&mut self, inbox: &mut impl Inbox, link: &mut impl Link) -> Instant {
-        let start = link.now();
+    pub fn turn(&mut self, inbox: &mut impl Inbox, io: &mut impl EngineIo) -> Instant {
+        let start = io.now();
         let late = start - self.wake;
         if late > LATE_WAKE {
-            self.record_stall(self.wake, start, self.wake - self.last_end, link);
+            self.record_stall(self.wake, start, self.wake - self.last_end, io);
         }
         self.wheel.advance(start);
-        let emptied = inbox.receive(|at, frame| self.handle_frame(at, frame, link));
+        let emptied = inbox.receive(|at, frame| self.handle_frame(at, frame, io));
         if emptied || start - self.drained > LONGEST_BACKLOG {
             self.drained = start;
         }
         for _ in 0..BATCHES_PER_TURN {
-            if self.serve_batch(link) < BATCH {
+            if self.serve_batch(io) < BATCH {
                 break;
             }
         }
-        let end = link.now();
+        let end = io.now();
         if end - start > LONG_TURN {
-            self.record_stall(start, end, 0, link);
+            self.record_stall(start, end, 0, io);
         }
         // Time that other threads took from us is as unavailable as time we used.
         let lost = late.saturating_sub(OWN_LATENESS);
         if self.governor.handle_work(end, end - start + lost) {
-            link.report(Event::Stretch(self.governor.stretch()));
+            io.report(Event::Stretch(self.governor.stretch()));
         }
         self.last_end = end;
         let due = self.wheel.next_deadline();
@@ -205,10 +208,10 @@ impl Engine {
     }
 
     /// Takes over the state of the sessions that ran in the process before.
-    pub fn resume(&mut self, predecessor: &Predecessor, link: &mut impl Link) {
-        let now = link.now();
+    pub fn resume(&mut self, predecessor: &Predecessor, io: &mut impl EngineIo) {
+        let now = io.now();
         self.wheel.advance(now);
-        let turn = &mut self.common.turn(link, now);
+        let turn = &mut self.common.turn(io, now);
         for (index, entry) in (0..).zip(&mut self.table) {
             if let Some(entry) = entry {
                 entry.resume(predecessor, turn);
@@ -217,24 +220,28 @@ impl Engine {
         }
     }
 
-    /// While a device has no sockets, a packet that XDP could not deliver counts as good.
-    pub fn set_deaf(&mut self, is_deaf: bool, now: Instant) {
-        self.deaf_until = excused_until(self.deaf_until, is_deaf, now);
+    /// Says that an outage of ours begins or ends.
+    pub(crate) fn set_outage(&mut self, outage: Outage, applies: bool, now: Instant) {
+        self.outages.set(outage, applies, now);
     }
 
-    /// While the predecessor's program is still attached, arrivals go to its maps, so a
-    /// silence means nothing. Replacing a program can take the kernel tens of milliseconds.
-    pub fn set_blind(&mut self, is_blind: bool, now: Instant) {
-        self.blind_until = excused_until(self.blind_until, is_blind, now);
+    #[deprecated = "the daemon says when a device has no receive socket"]
+    pub fn set_deaf(&mut self, applies: bool, now: Instant) {
+        self.set_outage(Outage::NoReceiveSocket, applies, now);
     }
 
-    fn record_stall(&mut self, start: Instant, end: Instant, slept: Nanos, link: &mut impl Link) {
+    #[deprecated = "the daemon says when its XDP program is not attached"]
+    pub fn set_blind(&mut self, applies: bool, now: Instant) {
+        self.set_outage(Outage::NotAttached, applies, now);
+    }
+
+    fn record_stall(&mut self, start: Instant, end: Instant, slept: Nanos, io: &mut impl EngineIo) {
         self.stalls.record(start, end, slept);
-        link.report(Event::Stall(end - start));
+        io.report(Event::Stall(end - start));
     }
 
     #[inline]
-    fn handle_frame(&mut self, now: Instant, frame: &[u8], link: &mut impl Link) {
+    fn handle_frame(&mut self, now: Instant, frame: &[u8], io: &mut impl EngineIo) {
         self.common.stats.rx_packets += 1;
         let result = Tag::read(frame).ok_or(Discard::UnknownSession).and_then(|tag| {
             let index = tag.session / self.shard.count;
@@ -242,7 +249,7 @@ impl Engine {
             let entry =
                 entry.filter(|e| e.session() == tag.session).ok_or(Discard::UnknownSession)?;
             let before = entry.deadline();
-            let turn = &mut self.common.turn(link, now);
+            let turn = &mut self.common.turn(io, now);
             let result = entry.handle_frame(tag, frame, turn);
             // A heartbeat only pushes the deadline back, and so moves no timer.
             if entry.deadline() < before {
@@ -255,8 +262,8 @@ impl Engine {
         }
     }
 
-    fn serve_batch(&mut self, link: &mut impl Link) -> usize {
-        let now = link.now();
+    fn serve_batch(&mut self, io: &mut impl EngineIo) -> usize {
+        let now = io.now();
         let earliest = self.wheel.next_deadline();
         let (mut due, mut count) = ([0; BATCH], 0);
         while count < BATCH {
@@ -270,31 +277,30 @@ impl Engine {
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
                 shortest = shortest.min(entry.prepare(now, &self.common));
-                self.governor.has_fragile |= entry.is_fragile();
+                self.governor.has_multiplier_one |= entry.has_multiplier_one();
             }
         }
         // About eight sessions share a wake-up, but the grid stays fine enough for jitter.
         let sessions = self.common.stats.sessions;
         let grid = (sessions / 8).max(16).ilog2() as u8;
-        let pacing = Pacing { thrifty: self.governor.thrifty, grid };
-        let climate = Climate {
+        let pacing = Pacing { thrifty: self.governor.long_jitter, grid };
+        let batch = BatchContext {
             drained: self.drained,
-            deaf_until: self.deaf_until,
-            blind_until: self.blind_until,
+            outages: self.outages,
             stretch: self.governor.stretch(),
             may_relax: true.into(),
             pacing,
             stalls: &self.stalls,
         };
-        let turn = &mut self.common.turn(link, now);
+        let turn = &mut self.common.turn(io, now);
         for &index in &due[..count] {
             if let Some(Some(entry)) = self.table.get_mut(index as usize) {
-                let convoy = self.convoys.of(index, sessions);
-                self.wheel.set(index, entry.handle_timer(&climate, convoy, turn));
+                let group = self.transmit_groups.of(index, sessions);
+                self.wheel.set(index, entry.handle_timer(&batch, group, turn));
             }
         }
-        link.flush();
-        self.governor.is_relaxing |= !climate.may_relax.get();
+        io.flush();
+        self.governor.is_relaxing |= !batch.may_relax.get();
         if shortest != Nanos::MAX {
             self.lateness_us.saturating_record_n((now - earliest) / MICROSECOND, count as u64);
             self.governor.handle_batch(count as u64, now - earliest, shortest);
@@ -302,14 +308,14 @@ impl Engine {
         count
     }
 
-    pub fn apply(&mut self, edit: &mut Edit, link: &mut impl Link) {
+    pub fn apply(&mut self, edit: &mut Edit, io: &mut impl EngineIo) {
         let index = edit.session() / self.shard.count;
         if index as usize >= self.table.len() {
             self.table.resize_with(index as usize + 1, || None);
         }
-        let now = link.now();
+        let now = io.now();
         self.wheel.advance(now);
-        let turn = &mut self.common.turn(link, now);
+        let turn = &mut self.common.turn(io, now);
         let place = &mut self.table[index as usize];
         match (edit, &mut *place) {
             (Edit::Place(_, other), place) => {

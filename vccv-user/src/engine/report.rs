@@ -2,6 +2,7 @@
 
 use super::Gaps;
 use crate::proto::bfd::{Discard, Remote, Timers};
+use crate::proto::drops::DropReason;
 use crate::proto::mep::Misconnection;
 use crate::proto::monitor::Condition;
 use crate::proto::time::{Instant, Nanos};
@@ -9,7 +10,7 @@ use crate::wire::bfd::{Diag, State};
 
 /// Why a frame is handed to the control plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Parcel {
+pub enum PuntReason {
     /// It is a ping or a status message.
     Message,
     /// It is being captured.
@@ -62,6 +63,12 @@ pub struct Snapshot {
     pub source_state: Option<State>,
     pub misconnection: Option<Misconnection>,
     pub blocking: bool,
+}
+
+impl Snapshot {
+    pub(crate) fn last_drop(&self) -> Option<DropReason> {
+        DropReason::from_name(self.last_discard?)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -31,16 +31,21 @@ impl Stalls {
     }
 
     /// When a silence that began at `last_rx` becomes the peer's fault.
-    pub fn excuse(&self, last_rx: Instant, detection_time: Nanos, interval: Nanos) -> Instant {
+    pub fn extended_deadline(
+        &self,
+        last_rx: Instant,
+        detection_time: Nanos,
+        interval: Nanos,
+    ) -> Instant {
         let since = || self.recent.iter().filter(|stall| stall.end > last_rx);
         let stalled: Nanos = since().map(|stall| stall.end - stall.start.max(last_rx)).sum();
         let deadline = last_rx + detection_time + stalled;
         // A pause may have begun while we slept, earlier than we can know, and the peer may be
-        // as slow again to recover. Within that doubt, it gets the time for one more packet.
-        let doubt: Nanos = since().map(|stall| stall.slept + (stall.end - stall.start)).sum();
+        // as slow again to recover. Within that stall margin, it gets the time for one more packet.
+        let margin: Nanos = since().map(|stall| stall.slept + (stall.end - stall.start)).sum();
         let resumed = since().map(|stall| stall.end).max();
         resumed.map_or(deadline, |end| {
-            (end + interval).clamp(deadline, deadline + doubt.min(interval))
+            (end + interval).clamp(deadline, deadline + margin.min(interval))
         })
     }
 }
@@ -50,10 +55,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_short_stall_does_not_erase_the_doubt_about_an_earlier_one() {
+    fn a_short_stall_does_not_erase_the_margin_for_an_earlier_one() {
         let mut stalls = Stalls::default();
         stalls.record(Instant(130), Instant(200), 30);
         stalls.record(Instant(200), Instant(201), 0);
-        assert_eq!(stalls.excuse(Instant(100), 30, 10), Instant(211));
+        assert_eq!(stalls.extended_deadline(Instant(100), 30, 10), Instant(211));
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::wire::bfd::Diag;
 use crate::wire::status::Status;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Circuit {
     #[default]

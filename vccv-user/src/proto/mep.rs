@@ -85,7 +85,7 @@ impl Alarms {
     }
 
     pub fn handle_misconnection(&mut self, now: Instant, cause: Misconnection) {
-        // A MEP-ID names the stranger, so its CC packets do not overwrite that.
+        // A MEP-ID names the unexpected peer, so its CC packets do not overwrite that.
         let is_named =
             self.is_misconnected() && matches!(self.cause, Some(Misconnection::Source(_)));
         if !is_named || matches!(cause, Misconnection::Source(_)) {

@@ -1,7 +1,10 @@
 //! Whether actions should treat a path as usable. A failure counts at once; a
 //! recovery may have to wait out a hold-down, or the penalty for flapping.
 
+use super::monitor::Condition;
 use super::time::{Instant, Nanos};
+use crate::wire::bfd::State;
+use crate::wire::status::Status;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
@@ -24,6 +27,20 @@ pub enum Health {
     Failed,
     /// Starting, or shut down at either end: no reason to act.
     Unknown,
+}
+
+impl Health {
+    /// `is_withdrawn`: signalling had set the path up, and has taken it away.
+    pub(crate) fn of(condition: &Condition, is_withdrawn: bool) -> Self {
+        let has_fault = !condition.defects.is_empty()
+            || condition.circuit | condition.peer_status != Status::CLEAR;
+        match condition.state {
+            State::AdminDown => Self::Unknown,
+            _ if condition.in_service => Self::Good,
+            _ if has_fault || is_withdrawn => Self::Failed,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

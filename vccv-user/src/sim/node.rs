@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
-use vccv_common::classify::{Verdict, classify};
+use vccv_common::classify::{Disposition, classify};
 use vccv_common::codes::BFD_LEN;
 use vccv_common::counters::Reason;
 use vccv_common::shared::MODE_ABSORB;
@@ -15,9 +15,9 @@ use vccv_common::tag::{Message, Tag};
 use super::HostTables;
 use crate::config::Config;
 use crate::engine::{
-    Change, Edit, Engine, Entry, Event, Inbox, Link, PortId, Route, Shard, Shared, Snapshot,
+    Change, Edit, Engine, EngineIo, Entry, Event, Inbox, PortId, Route, Shard, Shared, Snapshot,
 };
-use crate::engine::{Lineage, Parcel, Predecessor};
+use crate::engine::{Predecessor, PuntReason, RestartKey};
 use crate::proto::encap::{Flow, ingress};
 use crate::proto::monitor::Monitor;
 use crate::proto::time::{Instant, Nanos, SECOND};
@@ -34,7 +34,7 @@ pub struct Wire {
     pub events: Vec<Event>,
 }
 
-impl Link for Wire {
+impl EngineIo for Wire {
     fn now(&mut self) -> Instant {
         self.now
     }
@@ -51,7 +51,7 @@ impl Link for Wire {
         self.events.push(event);
     }
 
-    fn post(&mut self, _: Parcel, _: u32, _: Instant, _: &[u8]) -> bool {
+    fn post(&mut self, _: PuntReason, _: u32, _: Instant, _: &[u8]) -> bool {
         true
     }
 }
@@ -144,14 +144,14 @@ impl Node {
                 .unwrap_or_else(|| rng.u32(1..));
             let monitor =
                 Monitor::new(&session.plan, discriminator, now + rng.u64(..SECOND), &mut rng);
-            let lineage = Lineage {
+            let restart_key = RestartKey {
                 identity: u64::from(number) + 1,
                 source_port: 0,
                 predecessor: Some(number),
             };
             node.edit(Edit::Place(
                 number,
-                Some(Entry::new(number, monitor, session.plan.timers, route, lineage)),
+                Some(Entry::new(number, monitor, session.plan.timers, route, restart_key)),
             ));
         }
         Ok(node)
@@ -164,7 +164,7 @@ impl Node {
 
     /// Whether a frame would go on to the forwarder.
     pub fn passes(&self, frame: &[u8]) -> bool {
-        classify(&frame, IFINDEX, &self.tables) == Verdict::Pass
+        classify(&frame, IFINDEX, &self.tables) == Disposition::Pass
     }
 
     pub fn edit(&mut self, mut edit: Edit) {
@@ -195,9 +195,9 @@ impl Node {
     /// What the XDP program does.
     pub fn arrive(&mut self, now: Instant, mut frame: Vec<u8>) {
         let tag = match classify(&&frame[..], IFINDEX, &self.tables) {
-            Verdict::Pass => return,
-            Verdict::Drop { reason, .. } => return self.drops.push(reason),
-            Verdict::Oam(tag) => tag,
+            Disposition::Pass => return,
+            Disposition::Drop { reason, .. } => return self.drops.push(reason),
+            Disposition::Oam(tag) => tag,
         };
         if tag.message == Message::Bfd {
             let heartbeat = &self.shared.heartbeats[tag.session as usize];

@@ -1,7 +1,6 @@
 //! Runs the LDP speakers: feeds them the configured pseudowires and the network,
-//! and turns what they agree into sessions.
+//! and gathers what they agree.
 
-mod outcomes;
 mod transport;
 
 use std::cell::{Cell, RefCell};
@@ -9,19 +8,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tokio::sync::Notify;
 use tracing::info;
-use transport::{Incoming, Transport};
+use transport::{Incoming, Sockets, StreamEvent};
 
-use super::record::Record;
-use super::{Core, service};
-use crate::api;
-use crate::config::Ldp;
+use super::sessions::{Session, SessionTable, Sessions};
 use crate::dataplane::now;
 use crate::proto::ldp::{Action, Local, Neighbor, Outcome, Phase};
 use crate::proto::time::{Instant, SECOND};
 use crate::wire::fec::PwId;
+use crate::{api, config};
 
 struct Peer {
     neighbor: Neighbor,
@@ -31,7 +28,9 @@ struct Peer {
 }
 
 #[derive(Default)]
-pub struct Signalling {
+pub struct Ldp {
+    /// `None` if LDP is off.
+    config: Option<config::Ldp>,
     peers: RefCell<BTreeMap<Ipv4Addr, Peer>>,
     /// The set of sessions has changed.
     is_outdated: Cell<bool>,
@@ -45,9 +44,12 @@ pub struct Signalling {
 }
 
 /// The neighbour, the name and our end of a pseudowire that LDP signals.
-fn describe(record: &Record) -> Option<(Ipv4Addr, &PwId, Local)> {
-    let (service, negotiation, labels) =
-        (record.service()?, record.config.negotiation()?, record.config.encapsulation.labels()?);
+fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local)> {
+    let (service, negotiation, labels) = (
+        session.service()?,
+        session.config().negotiation()?,
+        session.config().encapsulation.labels()?,
+    );
     let (fec, IpAddr::V4(peer)) = (service.fec.as_ref()?, service.remote_address?) else {
         return None;
     };
@@ -57,20 +59,33 @@ fn describe(record: &Record) -> Option<(Ipv4Addr, &PwId, Local)> {
         prefers_control_word: labels.control_word,
         mtu: negotiation.ldp_mtu?,
         capabilities: negotiation.advertised,
-        status: service::local_status(record),
+        status: session.local_status(),
     };
     Some((peer, &fec.id, local))
 }
 
-impl Signalling {
+impl Ldp {
+    pub fn new(config: Option<config::Ldp>) -> Self {
+        Self { config, ..Self::default() }
+    }
+
+    pub async fn wait_for_outcomes(&self) {
+        self.has_outcomes.notified().await;
+    }
+
+    /// By the sessions' names.
+    pub fn take_outcomes(&self) -> BTreeMap<String, Outcome> {
+        self.outcomes.take()
+    }
+
     pub fn handle_new_sessions(&self) {
         self.is_outdated.set(true);
         self.has_work.notify_one();
     }
 
     /// Passes on a pseudowire's present status.
-    pub fn handle_status(&self, record: &Record) {
-        let Some((address, id, local)) = describe(record) else { return };
+    pub fn handle_status(&self, session: &Session) {
+        let Some((address, id, local)) = our_end(session) else { return };
         if let Some(peer) = self
             .peers
             .borrow_mut()
@@ -83,7 +98,7 @@ impl Signalling {
     }
 
     /// Has every neighbour told of the shutdown.
-    pub async fn say_goodbye(&self) {
+    pub async fn shut_down(&self) {
         if !self.peers.borrow().is_empty() {
             self.is_stopping.set(true);
             self.has_work.notify_one();
@@ -91,17 +106,13 @@ impl Signalling {
         }
     }
 
-    pub async fn run(&self, core: &Core) -> Result<()> {
-        let Some(config) = core.context.borrow().ldp.clone() else { return Ok(()) };
-        tokio::try_join!(self.speak(core, &config), outcomes::apply(core)).map(drop)
-    }
-
-    async fn speak(&self, core: &Core, config: &Ldp) -> Result<()> {
-        let mut transport = Transport::new(config);
+    pub async fn run(&self, sessions: &Sessions) -> Result<()> {
+        let Some(config) = &self.config else { return Ok(()) };
+        let mut transport = Sockets::new(config);
         loop {
             *self.fault.borrow_mut() = transport.open();
             if self.is_outdated.take() {
-                self.follow_table(core, config);
+                self.follow_table(&sessions.read(), config);
             }
             let deadline = self.drive(&mut transport);
             if self.is_stopping.get() {
@@ -120,14 +131,14 @@ impl Signalling {
         }
     }
 
-    fn follow_table(&self, core: &Core, config: &Ldp) {
-        let (table, mut peers) = (core.table.borrow(), self.peers.borrow_mut());
+    fn follow_table(&self, table: &SessionTable, config: &config::Ldp) {
+        let mut peers = self.peers.borrow_mut();
         let mut before: HashMap<Ipv4Addr, HashMap<PwId, String>> = peers
             .iter_mut()
             .map(|(&address, peer)| (address, std::mem::take(&mut peer.pseudowires)))
             .collect();
-        for (record, (address, id, local)) in
-            table.iter().filter_map(|(_, record)| Some((record, describe(record)?)))
+        for (session, (address, id, local)) in
+            table.iter().filter_map(|(_, session)| Some((session, our_end(session)?)))
         {
             let new = || Peer {
                 neighbor: Neighbor::new(config.settings, now(), fastrand::u32(..)),
@@ -139,12 +150,12 @@ impl Signalling {
             if before
                 .get_mut(&address)
                 .and_then(|names| names.remove(id))
-                .is_some_and(|name| name != record.config.name)
+                .is_some_and(|name| name != session.name())
             {
                 peer.neighbor.set_pseudowire(id, None, false);
             }
-            peer.neighbor.set_pseudowire(id, Some(local), record.memo.signalled.is_some());
-            peer.pseudowires.insert(id.clone(), record.config.name.clone());
+            peer.neighbor.set_pseudowire(id, Some(local), session.persisted().signalled.is_some());
+            peer.pseudowires.insert(id.clone(), session.name().to_owned());
         }
         for (address, peer) in peers.iter_mut() {
             before
@@ -156,7 +167,7 @@ impl Signalling {
     }
 
     /// Carries out what the speakers want, and returns when they next want something.
-    fn drive(&self, transport: &mut Transport<'_>) -> Instant {
+    fn drive(&self, transport: &mut Sockets<'_>) -> Instant {
         let (now, mut peers) = (now(), self.peers.borrow_mut());
         // A hello that could not be sent would not be due again for many seconds.
         let can_speak = transport.can_send_hellos();
@@ -172,9 +183,10 @@ impl Signalling {
                 match action {
                     Action::Hello(datagram) => transport.send_hello(address, &datagram),
                     Action::Connect(remote) => transport.connect(address, remote),
-                    Action::Send(bytes) if transport.send(address, &bytes) => {}
-                    Action::Send(_) => {
-                        peer.neighbor.handle_closed(now, "the peer does not read".into())
+                    Action::Send(bytes) => {
+                        if !transport.send(address, bytes.into()) {
+                            peer.neighbor.handle_closed(now, "the peer does not read".into())
+                        }
                     }
                     Action::Close => transport.close(address),
                 }
@@ -205,9 +217,9 @@ impl Signalling {
     }
 
     /// Whatever comes from an address that no pseudowire names is dropped.
-    fn handle(&self, incoming: Incoming, transport: &mut Transport<'_>) {
+    fn handle(&self, incoming: Incoming, transport: &mut Sockets<'_>) {
         let mut peers = self.peers.borrow_mut();
-        let (address, news) = match incoming {
+        let (address, event) = match incoming {
             Incoming::Accepted(source, stream) => {
                 let is_peer = |(&address, peer): (&Ipv4Addr, &Peer)| {
                     peer.neighbor.peer().map_or(address, |(_, remote)| remote) == source
@@ -221,24 +233,24 @@ impl Signalling {
                     peer.neighbor.handle_hello(now(), source, &datagram)
                 };
             }
-            Incoming::Stream(address, news) => (address, news),
+            Incoming::Stream(address, event) => (address, event),
         };
         let Some(Peer { neighbor, .. }) = peers.get_mut(&address) else { return };
-        match news {
-            transport::News::Connected if neighbor.handle_connected(now()) => {}
-            transport::News::Connected => {
+        match event {
+            StreamEvent::Connected if neighbor.handle_connected(now()) => {}
+            StreamEvent::Connected => {
                 neighbor.handle_closed(now(), "the connection came too late".into())
             }
-            transport::News::Bytes(bytes) => neighbor.handle_bytes(now(), &bytes),
-            transport::News::Closed(why) => neighbor.handle_closed(now(), why),
+            StreamEvent::Received(bytes) => neighbor.handle_bytes(now(), &bytes),
+            StreamEvent::Closed(why) => neighbor.handle_closed(now(), why),
         }
     }
 
-    pub fn view(&self, core: &Core) -> Result<api::Ldp> {
-        let context = core.context.borrow();
-        let config = context.ldp.as_ref().ok_or_else(|| {
-            anyhow::anyhow!("LDP is off; set lsr_id in an [ldp] table to turn it on")
-        })?;
+    pub fn describe(&self) -> Result<api::Ldp> {
+        let config = self
+            .config
+            .as_ref()
+            .context("LDP is off; set lsr_id in an [ldp] table to turn it on")?;
         let neighbor = |(&address, Peer { neighbor, .. }): (&Ipv4Addr, &Peer)| {
             let (pseudowires, signalled) = neighbor.counts();
             let silent = neighbor.peer().is_none().then(|| "no hello from it".to_owned());
@@ -261,5 +273,31 @@ impl Signalling {
             fault: self.fault.borrow().clone(),
             neighbors: self.peers.borrow().iter().map(neighbor).collect(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::SessionId;
+    use crate::daemon::sessions::samples;
+
+    #[test]
+    fn there_is_a_speaker_for_each_far_pe_of_a_signalled_pseudowire() {
+        let text = "ldp.lsr_id = '192.0.2.1'";
+        let config = config::Config::parse(text, "f".as_ref()).unwrap().context.ldp.unwrap();
+        let keys = |id: u32, host: u8| {
+            format!("signalling = 'ldp'\npw_id = {id}\nremote_address = '192.0.2.{host}'")
+        };
+        let mut table = samples::table(&[&keys(1, 2), &keys(2, 2), &keys(3, 3), "pw_id = 4"]);
+        let ldp = Ldp::new(Some(config.clone()));
+        let counts = |table: &SessionTable| {
+            ldp.follow_table(table, &config);
+            ldp.describe().unwrap().neighbors.iter().map(|n| n.pseudowires).collect::<Vec<_>>()
+        };
+        assert_eq!(counts(&table), [2, 1]);
+        table.remove(SessionId::new(0));
+        assert_eq!(counts(&table), [1, 1]);
+        assert!(Ldp::new(None).describe().unwrap_err().to_string().contains("LDP is off"));
     }
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use bytes::{Bytes, BytesMut};
 use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
@@ -22,9 +23,9 @@ const BACKLOG: usize = 8192;
 const PIECE: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(15);
 
-pub enum News {
+pub enum StreamEvent {
     Connected,
-    Bytes(Vec<u8>),
+    Received(Bytes),
     Closed(String),
 }
 
@@ -32,10 +33,10 @@ pub enum Incoming {
     Hello(Ipv4Addr, Vec<u8>),
     Accepted(Ipv4Addr, TcpStream),
     /// About the connection with the neighbour of this address.
-    Stream(Ipv4Addr, News),
+    Stream(Ipv4Addr, StreamEvent),
 }
 
-pub struct Transport<'a> {
+pub struct Sockets<'a> {
     config: &'a Ldp,
     hellos: Option<UdpSocket>,
     listener: Option<TcpListener>,
@@ -43,17 +44,17 @@ pub struct Transport<'a> {
     waiting: HashMap<Ipv4Addr, (TcpStream, Instant)>,
     /// The addresses that the listener has a key for.
     keyed: Vec<Ipv4Addr>,
-    /// Each with a serial number, which tells its news from that of earlier ones.
-    connections: HashMap<Ipv4Addr, (u64, mpsc::Sender<Vec<u8>>)>,
+    /// Each with a serial number, which tells its events from that of earlier ones.
+    connections: HashMap<Ipv4Addr, (u64, mpsc::Sender<Bytes>)>,
     serial: u64,
-    news: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
+    events: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
     /// Since when a socket could not be opened, and whether that was logged.
     failing: Option<(Instant, bool)>,
 }
 
-type Report = (Ipv4Addr, u64, News);
+type Report = (Ipv4Addr, u64, StreamEvent);
 
-impl<'a> Transport<'a> {
+impl<'a> Sockets<'a> {
     pub fn new(config: &'a Ldp) -> Self {
         let (waiting, keyed, connections) = Default::default();
         Self {
@@ -64,7 +65,7 @@ impl<'a> Transport<'a> {
             keyed,
             connections,
             serial: 0,
-            news: mpsc::channel(16),
+            events: mpsc::channel(16),
             failing: None,
         }
     }
@@ -178,24 +179,25 @@ impl<'a> Transport<'a> {
         announce: bool,
     ) {
         self.serial += 1;
-        let ((sender, mut outgoing), serial, news) =
-            (mpsc::channel::<Vec<u8>>(BACKLOG), self.serial, self.news.0.clone());
+        let ((sender, mut outgoing), serial, events) =
+            (mpsc::channel::<Bytes>(BACKLOG), self.serial, self.events.0.clone());
         self.connections.insert(address, (serial, sender));
         tokio::task::spawn_local(async move {
-            let tell = async |item: News| {
-                news.send((address, serial, item)).await.map_err(io::Error::other)
+            let tell = async |item: StreamEvent| {
+                events.send((address, serial, item)).await.map_err(io::Error::other)
             };
             let result: io::Result<()> = async {
                 let mut stream = stream.await?;
                 stream.set_nodelay(true)?;
                 if announce {
-                    tell(News::Connected).await?;
+                    tell(StreamEvent::Connected).await?;
                 }
                 let (mut reader, mut writer) = stream.split();
                 let read = async {
-                    let mut buffer = vec![0; 4 * PIECE];
-                    while let len @ 1.. = reader.read(&mut buffer).await? {
-                        tell(News::Bytes(buffer[..len].to_vec())).await?;
+                    let mut buffer = BytesMut::with_capacity(4 * PIECE);
+                    while reader.read_buf(&mut buffer).await? > 0 {
+                        tell(StreamEvent::Received(buffer.split().freeze())).await?;
+                        buffer.reserve(PIECE);
                     }
                     Ok(())
                 };
@@ -208,7 +210,7 @@ impl<'a> Transport<'a> {
                 tokio::select! { result = read => result, result = write => result }
             }
             .await;
-            tell(News::Closed(result.map_or_else(
+            tell(StreamEvent::Closed(result.map_or_else(
                 |error| error.to_string(),
                 |()| "the peer closed the connection".into(),
             )))
@@ -218,11 +220,11 @@ impl<'a> Transport<'a> {
     }
 
     /// False if too much is waiting already.
-    pub fn send(&self, address: Ipv4Addr, bytes: &[u8]) -> bool {
+    pub fn send(&self, address: Ipv4Addr, bytes: Bytes) -> bool {
         let is_full =
             |result: Result<(), _>| matches!(result, Err(mpsc::error::TrySendError::Full(_)));
         self.connections.get(&address).is_none_or(|(_, sender)| {
-            !bytes.chunks(PIECE).any(|piece| is_full(sender.try_send(piece.to_vec())))
+            !bytes.chunks(PIECE).any(|piece| is_full(sender.try_send(bytes.slice_ref(piece))))
         })
     }
 
@@ -238,9 +240,9 @@ impl<'a> Transport<'a> {
             // A connection's end is heard before its successor's start.
             tokio::select! {
                 biased;
-                Some((address, serial, news)) = self.news.1.recv() => {
+                Some((address, serial, event)) = self.events.1.recv() => {
                     if self.connections.get(&address).is_some_and(|&(current, _)| current == serial) {
-                        return Incoming::Stream(address, news);
+                        return Incoming::Stream(address, event);
                     }
                 }
                 Some((stream, SocketAddr::V4(source))) = accepted => return Incoming::Accepted(*source.ip(), stream),

@@ -7,14 +7,13 @@ mod timer;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use saved::Predecessor;
-pub(super) use timer::Climate;
+pub(super) use timer::BatchContext;
 use vccv_common::tag::{Message, Tag};
 
 use super::governor::{UNSTRETCHED, stretched};
 use super::report::Snapshot;
 use super::template::Template;
-use super::{Edit, Link, Parcel, PortId, Shared, Slot, Stats};
+use super::{Edit, EngineIo, PortId, PuntReason, Shared, Slot, Stats};
 use crate::proto::bfd::{Discard, Remote, Timers};
 use crate::proto::encap::{Encapsulation, Flow};
 use crate::proto::monitor::{Condition, Monitor};
@@ -49,7 +48,7 @@ impl Route {
 
 /// What ties a session to its successor in another process.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Lineage {
+pub struct RestartKey {
     pub identity: u64,
     pub source_port: u16,
     /// The session's number in the process before.
@@ -74,7 +73,7 @@ pub struct Entry {
     last_read: Instant,
     discarded: u64,
     last_discard: Option<Discard>,
-    /// These three are a [`Lineage`], which would bring its padding along.
+    /// These three are a [`RestartKey`], which would bring its padding along.
     identity: u64,
     source_port: u16,
     predecessor: Option<u32>,
@@ -89,14 +88,14 @@ pub(super) struct Common {
 
 impl Common {
     #[inline]
-    pub fn turn<'a, L>(&'a mut self, link: &'a mut L, now: Instant) -> Turn<'a, L> {
-        Turn { link, stats: &mut self.stats, shared: &self.shared, offload: self.offload, now }
+    pub fn turn<'a, L>(&'a mut self, io: &'a mut L, now: Instant) -> Turn<'a, L> {
+        Turn { io, stats: &mut self.stats, shared: &self.shared, offload: self.offload, now }
     }
 }
 
 /// What an entry needs from the engine during one turn.
 pub(super) struct Turn<'a, L> {
-    pub link: &'a mut L,
+    pub io: &'a mut L,
     pub stats: &'a mut Stats,
     pub shared: &'a Shared,
     pub offload: bool,
@@ -113,7 +112,7 @@ impl Entry {
         monitor: Monitor,
         timers: Timers,
         route: Option<Route>,
-        lineage: Lineage,
+        restart_key: RestartKey,
     ) -> Self {
         Self {
             reported: monitor.condition(),
@@ -128,9 +127,9 @@ impl Entry {
             last_read: Instant(0),
             discarded: 0,
             last_discard: None,
-            identity: lineage.identity,
-            source_port: lineage.source_port,
-            predecessor: lineage.predecessor,
+            identity: restart_key.identity,
+            source_port: restart_key.source_port,
+            predecessor: restart_key.predecessor,
         }
     }
 
@@ -147,19 +146,19 @@ impl Entry {
         self.monitor.deadline().min(self.monitor.bfd.detection_deadline())
     }
 
-    pub(super) fn arrive(&mut self, turn: &mut Turn<'_, impl Link>) {
+    pub(super) fn arrive(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         turn.stats.count(&self.reported, 1);
         turn.shared.slot(self.session).reset();
         turn.shared.slot(self.session).set_since(turn.now);
         self.publish(turn, 0);
     }
 
-    pub(super) fn depart(&mut self, turn: &mut Turn<'_, impl Link>) {
+    pub(super) fn depart(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         turn.stats.count(&self.reported, -1);
         turn.shared.slot(self.session).reset();
     }
 
-    pub(super) fn apply(&mut self, edit: &mut Edit, turn: &mut Turn<'_, impl Link>) {
+    pub(super) fn apply(&mut self, edit: &mut Edit, turn: &mut Turn<'_, impl EngineIo>) {
         match edit {
             Edit::Place(..) => {}
             Edit::Route(_, route) => std::mem::swap(&mut self.route, route),
@@ -189,16 +188,16 @@ impl Entry {
         &mut self,
         tag: Tag,
         frame: &[u8],
-        turn: &mut Turn<'_, impl Link>,
+        turn: &mut Turn<'_, impl EngineIo>,
     ) -> Result<(), Discard> {
         if self.is_captured {
-            turn.link.post(Parcel::Received, self.session, turn.now, frame);
+            turn.io.post(PuntReason::Received, self.session, turn.now, frame);
         }
         let result = match tag.message {
             Message::Dropped => Ok(()),
             Message::Ping | Message::Status => turn
-                .link
-                .post(Parcel::Message, self.session, turn.now, frame)
+                .io
+                .post(PuntReason::Message, self.session, turn.now, frame)
                 .then_some(())
                 .ok_or(Discard::ControlPlaneBusy),
             _ => self.handle_message(tag, frame, turn),
@@ -214,7 +213,7 @@ impl Entry {
         &mut self,
         tag: Tag,
         frame: &[u8],
-        turn: &mut Turn<'_, impl Link>,
+        turn: &mut Turn<'_, impl EngineIo>,
     ) -> Result<(), Discard> {
         self.last_read = turn.now;
         let payload = if tag.ip_at == 0 || tag.message != Message::Bfd {

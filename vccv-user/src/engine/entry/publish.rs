@@ -4,7 +4,7 @@
 use vccv_common::shared::{MODE_ABSORB, MODE_BLOCK, MODE_CAPTURE};
 
 use super::{Entry, Turn};
-use crate::engine::{Change, Event, Link};
+use crate::engine::{Change, EngineIo, Event};
 use crate::proto::time::{MICROSECOND, MILLISECOND};
 use crate::wire::bfd::{Control, State};
 
@@ -14,7 +14,11 @@ impl Entry {
         offload && self.monitor.auth.is_none() && !self.is_captured
     }
 
-    pub(super) fn set_expected(&mut self, packet: Option<Control>, turn: &mut Turn<'_, impl Link>) {
+    pub(super) fn set_expected(
+        &mut self,
+        packet: Option<Control>,
+        turn: &mut Turn<'_, impl EngineIo>,
+    ) {
         let slot = turn.shared.slot(self.session);
         let expected = packet.filter(|_| self.monitor.bfd.is_steady());
         match expected {
@@ -29,7 +33,7 @@ impl Entry {
     }
 
     /// `silence_us` is for a timeout, and otherwise zero.
-    pub(super) fn publish(&mut self, turn: &mut Turn<'_, impl Link>, silence_us: u32) {
+    pub(super) fn publish(&mut self, turn: &mut Turn<'_, impl EngineIo>, silence_us: u32) {
         if !self.monitor.bfd.is_steady() {
             self.set_expected(None, turn);
         }
@@ -55,7 +59,7 @@ impl Entry {
 
     /// The XDP program answers only when a packet arrives, and never too soon
     /// after our last. So the longest gap is our least plus the peer's longest.
-    fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl Link>) {
+    fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         let sender = self.monitor.sender();
         let (interval, heartbeat) = (sender.tx_interval(), sender.heartbeat());
         let least_gap = interval / 4 * 3;
@@ -75,7 +79,7 @@ impl Entry {
         }
     }
 
-    fn report(&mut self, turn: &mut Turn<'_, impl Link>, silence_us: u32) {
+    fn report(&mut self, turn: &mut Turn<'_, impl EngineIo>, silence_us: u32) {
         let new = self.monitor.condition();
         let old = std::mem::replace(&mut self.reported, new);
         if new == old {
@@ -92,7 +96,7 @@ impl Entry {
             }
         }
         let remote = self.monitor.bfd.remote();
-        turn.link.report(Event::Change(Change {
+        turn.io.report(Event::Change(Change {
             session: self.session,
             at: turn.now,
             old_state: old.state,

@@ -3,44 +3,23 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Entry, Turn};
-use crate::engine::{Link, Shared};
+use crate::engine::{EngineIo, Predecessor, Shared};
 use crate::proto::bfd::{Memory, Remote, Role, SLOW_INTERVAL};
 use crate::proto::mep::Alarms;
 use crate::proto::time::{Instant, MICROSECOND};
 use crate::wire::bfd::{Control, Diag, State};
 
-/// The arrays of the daemon that ran before this one.
-pub struct Predecessor(Shared);
-
-impl Predecessor {
-    pub fn new(shared: Shared) -> Self {
-        Self(shared)
-    }
-
-    /// Each session's identity and number, with its discriminator and source port.
-    pub fn sessions(&self) -> impl Iterator<Item = (u64, (u32, u32, u16))> {
-        let used = (0..).zip(self.0.saved).filter(|(_, saved)| saved.identity.load(Acquire) != 0);
-        used.map(|(number, s)| {
-            (
-                s.identity.load(Relaxed),
-                (number, s.local_discriminator.load(Relaxed), s.source_port.load(Relaxed) as u16),
-            )
-        })
-    }
-
-    /// The latest time at which a peer may still have the session Up.
-    fn credible_until(&self, number: u32, memory: &Memory, multiplier: u8) -> Instant {
-        let detection_time = u64::from(memory.tx_in_force.max(memory.remote.min_rx))
-            * u64::from(multiplier)
-            * MICROSECOND;
-        let settings = self.0.settings;
-        let engine = number
-            .checked_rem(settings.engine_count.load(Relaxed))
-            .and_then(|i| self.0.pulses.get(i as usize));
-        Instant(engine.map_or(0, |pulse| pulse.alive_until_ns.load(Relaxed)))
-            + settings.restart_grace_ns.load(Relaxed)
-            + detection_time
-    }
+/// The latest time at which a peer may still have a session of the previous process Up.
+fn credible_until(previous: &Shared, number: u32, memory: &Memory, multiplier: u8) -> Instant {
+    let detection_time = u64::from(memory.tx_in_force.max(memory.remote.min_rx))
+        * u64::from(multiplier)
+        * MICROSECOND;
+    let engine = number
+        .checked_rem(previous.settings.engine_count.load(Relaxed))
+        .and_then(|i| previous.pulses.get(i as usize));
+    Instant(engine.map_or(0, |pulse| pulse.alive_until_ns.load(Relaxed)))
+        + previous.settings.restart_grace_ns.load(Relaxed)
+        + detection_time
 }
 
 impl Entry {
@@ -97,11 +76,12 @@ impl Entry {
     pub(in crate::engine) fn resume(
         &mut self,
         predecessor: &Predecessor,
-        turn: &mut Turn<'_, impl Link>,
+        turn: &mut Turn<'_, impl EngineIo>,
     ) {
-        let is_present = |&number: &u32| (number as usize) < predecessor.0.capacity();
+        let previous = predecessor.arrays();
+        let is_present = |&number: &u32| (number as usize) < previous.capacity();
         let Some(number) = self.predecessor.take().filter(is_present) else { return };
-        let old = predecessor.0.slot(number);
+        let old = previous.slot(number);
         let saved = old.saved();
         if saved.identity.load(Acquire) != self.identity {
             return;
@@ -142,7 +122,7 @@ impl Entry {
             auth.next_sequence = saved.auth_sequence.load(Relaxed);
         }
         let has_lapsed =
-            turn.now > predecessor.credible_until(number, &memory, self.configured.multiplier);
+            turn.now > credible_until(previous, number, &memory, self.configured.multiplier);
         let is_enabled = self.monitor.bfd.state() != State::AdminDown;
         let alarms = Alarms::from_words(saved.alarms.each_ref().map(|word| word.load(Relaxed)));
         // A daemon that was killed while it said goodbye leaves an AdminDown that nobody asked for.
@@ -156,7 +136,7 @@ impl Entry {
             return self.publish(turn, 0);
         }
 
-        let last_tx = Instant(predecessor.0.stand_ins[number as usize].last_sent_ns.load(Relaxed));
+        let last_tx = Instant(previous.stand_ins[number as usize].last_sent_ns.load(Relaxed));
         if let Some(source) = self.monitor.mep.as_mut().and_then(|mep| mep.source.as_mut()) {
             let sink = Remote {
                 discriminator: saved.sink_discriminator.load(Relaxed),
@@ -186,7 +166,7 @@ impl Entry {
             self.reported = self.monitor.condition();
             turn.stats.count(&self.reported, 1);
         }
-        let words = predecessor.0.heartbeats[number as usize]
+        let words = previous.heartbeats[number as usize]
             .expected
             .each_ref()
             .map(|word| word.load(Relaxed).to_ne_bytes());

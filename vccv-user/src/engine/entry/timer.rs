@@ -1,23 +1,21 @@
-//! What a session does when its timer fires: judge a silence, and send.
+//! What a session does when its timer fires: check for a timeout, and send.
 
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Common, Entry, Turn};
 use crate::engine::governor::stretched;
+use crate::engine::outage::{Outage, Outages};
 use crate::engine::stalls::Stalls;
-use crate::engine::{Link, Parcel, TICK};
+use crate::engine::{EngineIo, PuntReason, TICK};
 use crate::proto::bfd::Pacing;
 use crate::proto::time::{Instant, MICROSECOND, Nanos};
 
 /// What holds for all sessions during one batch.
-pub(in crate::engine) struct Climate<'a> {
+pub(in crate::engine) struct BatchContext<'a> {
     /// Every packet that reached our sockets before this has been read.
     pub drained: Instant,
-    /// Until then some device had no sockets, and its redirected packets were lost.
-    pub deaf_until: Instant,
-    /// Until then no packet could reach us at all.
-    pub blind_until: Instant,
+    pub outages: Outages,
     pub stretch: u16,
     /// One session a batch may shorten its intervals. All at once, their polls would
     /// bring the overload back.
@@ -48,7 +46,7 @@ impl Entry {
 
     /// At multiplier 1, the peer forgives almost no lateness.
     #[inline]
-    pub(in crate::engine) fn is_fragile(&self) -> bool {
+    pub(in crate::engine) fn has_multiplier_one(&self) -> bool {
         self.configured.multiplier == 1
     }
 
@@ -56,57 +54,62 @@ impl Entry {
     #[inline]
     pub(in crate::engine) fn handle_timer(
         &mut self,
-        climate: &Climate<'_>,
-        convoy: Option<&mut Instant>,
-        turn: &mut Turn<'_, impl Link>,
+        batch: &BatchContext<'_>,
+        group: Option<&mut Instant>,
+        turn: &mut Turn<'_, impl EngineIo>,
     ) -> Instant {
-        if self.stretch != climate.stretch
+        if self.stretch != batch.stretch
             && !self.monitor.bfd.profile().fixed_timers
-            && (self.stretch < climate.stretch || climate.may_relax.take())
+            && (self.stretch < batch.stretch || batch.may_relax.take())
         {
-            self.stretch = climate.stretch;
+            self.stretch = batch.stretch;
             self.monitor.set_timers(stretched(self.configured, self.stretch));
             self.publish(turn, 0);
         }
-        let mut verdict_due = self.monitor.bfd.detection_deadline();
-        if verdict_due <= turn.now {
-            verdict_due = self.judge(climate, turn);
+        let mut timeout_due = self.monitor.bfd.detection_deadline();
+        if timeout_due <= turn.now {
+            timeout_due = self.check_timeout(batch, turn);
         }
         if self.monitor.mep.is_some() {
             self.serve_mep(turn);
         }
-        if let Some(packet) = self.monitor.poll_transmit(turn.now, climate.pacing) {
+        if let Some(packet) = self.monitor.poll_transmit(turn.now, batch.pacing) {
             self.transmit(packet.as_bytes(), turn);
-            if let Some(together) = convoy {
+            if let Some(together) = group {
                 self.monitor.keep_step(together);
             }
         }
-        self.monitor.deadline().min(verdict_due)
+        self.monitor.deadline().min(timeout_due)
     }
 
     /// The detection time has passed. Times the session out, unless the silence
     /// may be our own doing; returns when to look again.
     #[cold]
-    fn judge(&mut self, climate: &Climate<'_>, turn: &mut Turn<'_, impl Link>) -> Instant {
+    fn check_timeout(
+        &mut self,
+        batch: &BatchContext<'_>,
+        turn: &mut Turn<'_, impl EngineIo>,
+    ) -> Instant {
         let (slot, bfd) = (turn.shared.slot(self.session), &mut self.monitor.bfd);
         if self.is_expecting {
             bfd.handle_repeat(slot.absorbed_at());
         }
         let unread = slot.redirected_at() > self.last_read;
-        if unread && bfd.last_rx() < Some(climate.deaf_until) {
-            bfd.handle_repeat(slot.redirected_at().min(climate.deaf_until));
+        let no_socket_until = batch.outages.end_of(Outage::NoReceiveSocket);
+        if unread && bfd.last_rx() < Some(no_socket_until) {
+            bfd.handle_repeat(slot.redirected_at().min(no_socket_until));
         }
-        bfd.handle_repeat(climate.blind_until.min(turn.now));
+        bfd.handle_repeat(batch.outages.end_of(Outage::NotAttached).min(turn.now));
         let Some(last_rx) = bfd.last_rx() else { return Instant::NEVER };
         let detection_time = bfd.detection_time();
-        let deadline = climate.stalls.excuse(
+        let deadline = batch.stalls.extended_deadline(
             last_rx,
             detection_time,
             u64::from(bfd.rx_interval()) * MICROSECOND,
         );
         // A packet still in a ring, or on its way from another thread, may be a good
         // one. The wait is bounded, or a flood of bad ones could hide a failure.
-        if climate.drained < deadline || (unread && climate.drained < deadline + detection_time) {
+        if batch.drained < deadline || (unread && batch.drained < deadline + detection_time) {
             return deadline.max(turn.now + TICK / 2);
         }
         let was_heard = bfd.remote().discriminator != 0;
@@ -119,7 +122,7 @@ impl Entry {
         Instant::NEVER
     }
 
-    fn serve_mep(&mut self, turn: &mut Turn<'_, impl Link>) {
+    fn serve_mep(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         if self.monitor.handle_time(turn.now) {
             self.publish(turn, 0);
         }
@@ -133,7 +136,7 @@ impl Entry {
     }
 
     #[inline]
-    fn transmit(&mut self, packet: &[u8], turn: &mut Turn<'_, impl Link>) {
+    fn transmit(&mut self, packet: &[u8], turn: &mut Turn<'_, impl EngineIo>) {
         let mut is_new = true;
         match self.route.as_mut().and_then(|route| Some((route.template.fill(packet)?, route))) {
             Some((changed, route)) => {
@@ -159,14 +162,20 @@ impl Entry {
 }
 
 #[inline]
-fn send(session: u32, is_captured: bool, port: u16, frame: &[u8], turn: &mut Turn<'_, impl Link>) {
-    if !turn.link.send(port, frame) {
+fn send(
+    session: u32,
+    is_captured: bool,
+    port: u16,
+    frame: &[u8],
+    turn: &mut Turn<'_, impl EngineIo>,
+) {
+    if !turn.io.send(port, frame) {
         turn.stats.tx_failed += 1;
         return;
     }
     turn.stats.tx_packets += 1;
     turn.shared.slot(session).count_sent();
     if is_captured {
-        turn.link.post(Parcel::Sent, session, turn.now, frame);
+        turn.io.post(PuntReason::Sent, session, turn.now, frame);
     }
 }

@@ -174,8 +174,8 @@ impl Session {
     #[inline]
     pub fn detection_deadline(&self) -> Instant {
         // A source hears from its sink only when there is news.
-        let is_deaf = self.profile().role == Role::Source && self.state != State::Init;
-        if is_deaf { Instant::NEVER } else { self.last_rx + self.detection_time() }
+        let has_no_timer = self.profile().role == Role::Source && self.state != State::Init;
+        if has_no_timer { Instant::NEVER } else { self.last_rx + self.detection_time() }
     }
 
     /// Whether a repeat of the peer's last packet could change nothing but the time.
@@ -210,8 +210,8 @@ impl Session {
     }
 
     /// MPLS-TP: a packet that leaked in from another path must not displace a peer that is
-    /// still heard, or our packets would name the stranger and the peer would block too.
-    pub fn is_from_stranger(&self, packet: &Control) -> bool {
+    /// still heard, or our packets would name the wrong peer, and the right one would block too.
+    pub fn is_from_unexpected_peer(&self, packet: &Control) -> bool {
         let is_taken =
             self.last_rx != Instant::NEVER && (self.state == State::Up || self.is_misconnected());
         self.profile().transport
@@ -219,6 +219,11 @@ impl Session {
             && is_taken
             && packet.your_discriminator == 0
             && ![0, packet.my_discriminator].contains(&self.remote.discriminator)
+    }
+
+    #[deprecated = "use `is_from_unexpected_peer`"]
+    pub fn is_from_stranger(&self, packet: &Control) -> bool {
+        self.is_from_unexpected_peer(packet)
     }
 
     fn is_misconnected(&self) -> bool {
@@ -271,7 +276,7 @@ impl Session {
     /// The detection time ran out (§6.8.4). What the peer asked for lapses too (§6.8.18).
     pub fn handle_timeout(&mut self) {
         self.silent = self.remote.state != State::AdminDown;
-        // What was learnt while mis-connected may be a stranger's, and would prolong the defect.
+        // What was learnt while mis-connected may be an unexpected peer's, and would prolong the defect.
         let is_kept = self.profile().transport && self.silent && !self.is_misconnected();
         let discriminator = if is_kept { self.remote.discriminator } else { 0 };
         self.remote = Remote { discriminator, diag: self.remote.diag, ..Remote::UNKNOWN };

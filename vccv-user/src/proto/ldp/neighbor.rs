@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 
+use bytes::{Buf, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::Bindings;
@@ -77,7 +78,8 @@ pub struct Neighbor {
     next_attempt: Instant,
     backoff: Nanos,
     stale_until: Instant,
-    received: Vec<u8>,
+    /// The part of the stream that makes no whole PDU yet.
+    received: BytesMut,
     last_id: u32,
     actions: VecDeque<Action>,
     bindings: Bindings,
@@ -100,7 +102,7 @@ impl Neighbor {
             next_attempt: now,
             backoff: 0,
             stale_until: now + settings.restart_hold,
-            received: Vec::new(),
+            received: BytesMut::new(),
             last_id: 0,
             actions: VecDeque::new(),
             bindings: Bindings::default(),
@@ -206,11 +208,14 @@ impl Neighbor {
 
     pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
         let mut received = std::mem::take(&mut self.received);
-        received.extend(bytes);
+        received.extend_from_slice(bytes);
         let mut stream = &received[..];
         while !matches!(self.phase, Phase::Down | Phase::Connecting) {
             match Pdu::take(&mut stream) {
-                Ok(None) => return self.received = stream.to_vec(),
+                Ok(None) => {
+                    received.advance(received.len() - stream.len());
+                    return self.received = received;
+                }
                 Ok(Some(pdu)) => self.handle_pdu(now, pdu),
                 Err(status) => self.fail(now, StatusTlv::new(status)),
             }

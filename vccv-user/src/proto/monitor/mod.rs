@@ -140,7 +140,7 @@ impl Monitor {
             .is_some_and(|mep| mep.blocks && is_enabled && mep.alarms.is_misconnected())
     }
 
-    /// The next thing to do, other than the detection timeout of `bfd`, which the caller judges.
+    /// The next thing to do, other than the detection timeout of `bfd`, which the caller checks.
     #[inline]
     pub fn deadline(&self) -> Instant {
         let own = self.bfd.transmit_deadline();

@@ -67,7 +67,7 @@ impl Monitor {
             }
             result => result?,
         }
-        if self.addressee(packet).0.is_from_stranger(packet) {
+        if self.addressee(packet).0.is_from_unexpected_peer(packet) {
             return Err(Discard::WrongDiscriminator);
         }
         let verified = match (&mut self.auth, packet.authenticated) {
@@ -77,7 +77,7 @@ impl Monitor {
             (Some(auth), true) => auth.verify(now, packet, &payload[..usize::from(packet.length)]),
         };
         match verified {
-            // A packet that was merely late or repeated is not from a stranger.
+            // A packet that was merely late or repeated is not from an unexpected peer.
             Ok(()) | Err(Discard::AuthSequence) => verified,
             Err(discard) => Err(self.misconnect(now, Misconnection::Authentication, discard)),
         }

@@ -12,7 +12,7 @@ use crate::wire::icmp;
 use crate::wire::ip::{Addresses, Header, Packet, udp_datagram};
 use crate::wire::lsp_ping::{self as lsp, emit_tlv};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PingType {
     Icmp = CV_ICMP as isize,
@@ -27,7 +27,7 @@ impl PingType {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ReplyMode {
     /// On the pseudowire's control channel

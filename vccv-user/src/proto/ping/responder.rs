@@ -53,7 +53,8 @@ impl Responder<'_> {
             return Some(Answer::Nothing);
         }
         let (mut tlvs, mut class) = (Vec::new(), NETWORK_CONTROL);
-        let code = self.judge(&request, requester, &mut tlvs, &mut class).unwrap_or(CODE_MALFORMED);
+        let code =
+            self.return_code(&request, requester, &mut tlvs, &mut class).unwrap_or(CODE_MALFORMED);
         // The subcode is the depth of the FEC that was checked, counted from the bottom.
         let subcode = u8::from(code >= CODE_EGRESS);
         let payload = Echo {
@@ -85,7 +86,7 @@ impl Responder<'_> {
     }
 
     /// The return code (RFC 8029 §4.4), or `None` if the request is malformed.
-    fn judge(
+    fn return_code(
         &self,
         request: &Echo<'_>,
         sender: IpAddr,

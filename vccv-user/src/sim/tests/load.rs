@@ -82,8 +82,8 @@ fn a_slight_lag_is_borne_for_a_while_unless_the_multiplier_is_one() {
         let [_, mut pair] = both_paths(100, "interval = '10ms'");
         let timers = Timers { tx: 10_000, rx: 10_000, multiplier };
         (0..100).for_each(|i| pair.nodes[A].edit(Edit::Timers(i, timers)));
-        // B judges nothing, so that A's load stays as it is.
-        pair.nodes[B].engine.set_blind(true, pair.now);
+        // B times nothing out, so that A's load stays as it is.
+        pair.nodes[B].engine.set_outage(Outage::NotAttached, true, pair.now);
         pair.nodes[A].wire.send_cost = 120 * MICROSECOND;
         pair.run(500 * MILLISECOND);
         assert_eq!(pair.nodes[A].engine.stats().overloads > 0, stretched_early);
@@ -114,7 +114,7 @@ fn neighbours_send_together_with_gaps_that_stay_random_and_in_range() {
         }
         let together = times
             .chunks(4)
-            .filter(|convoy| convoy.iter().all(|one| one.last() == convoy[0].last()))
+            .filter(|group| group.iter().all(|one| one.last() == group[0].last()))
             .count();
         let apart: BTreeSet<&Vec<Instant>> = times.iter().collect();
         assert!(together > 100 && apart.len() >= 128, "{ms} ms: {together}, {}", apart.len());

@@ -132,7 +132,7 @@ fn each_kind_of_misconnectivity_blocks_traffic_for_three_and_a_half_seconds() {
 }
 
 #[test]
-fn a_cv_message_says_nothing_about_state_and_names_a_stranger() {
+fn a_cv_message_says_nothing_about_state_and_names_an_unexpected_peer() {
     let mut pair = meps("", "block_on_misconnectivity = false");
     let mut frame = sample(&mut pair, true);
     (frame[BFD], frame[BFD + 1]) = (0x21, 0x60);
@@ -290,7 +290,7 @@ fn a_source_only_sends_and_a_sink_only_listens() {
     assert_eq!(pair.from[B].tap, Some(Vec::new()));
 }
 
-fn as_stranger(mut frame: Vec<u8>, state: u8) -> Vec<u8> {
+fn as_unexpected_peer(mut frame: Vec<u8>, state: u8) -> Vec<u8> {
     frame[BFD + 1] = frame[BFD + 1] & 0x3f | state << 6;
     frame[BFD + 4..BFD + 12].copy_from_slice(&[0, 0, 0, 77, 0, 0, 0, 0]);
     frame
@@ -299,7 +299,7 @@ fn as_stranger(mut frame: Vec<u8>, state: u8) -> Vec<u8> {
 #[test]
 fn labels_swapped_from_the_start_recover_once_repaired() {
     for keys in ["", "passive = true"] {
-        let down = as_stranger(sample(&mut meps("", ""), false), 1);
+        let down = as_unexpected_peer(sample(&mut meps("", ""), false), 1);
         let mut pair = Pair::new(&mep(A, ""), &mep(B, keys), 1).unwrap();
         pair.nodes.iter_mut().for_each(|node| node.arrive(pair.now, down.clone()));
         pair.run(12 * SECOND);
@@ -308,15 +308,15 @@ fn labels_swapped_from_the_start_recover_once_repaired() {
 }
 
 #[test]
-fn a_stranger_does_not_displace_a_peer_that_is_heard() {
+fn an_unexpected_peer_does_not_displace_a_peer_that_is_heard() {
     let mut pair = meps("", "");
-    let down = as_stranger(sample(&mut pair, false), 1);
+    let down = as_unexpected_peer(sample(&mut pair, false), 1);
     inject(&mut pair, &down);
     pair.run(SECOND);
     assert_eq!((first(&pair, B).remote.discriminator, downs(&pair)), (10, [0, 0]));
 
     let mut pair = meps("role = 'source'", "role = 'sink'");
-    let other_head = as_stranger(sample(&mut pair, false), 3);
+    let other_head = as_unexpected_peer(sample(&mut pair, false), 3);
     pair.from[A].loss = 1.0;
     (0..40).for_each(|_| inject(&mut pair, &other_head));
     assert_eq!(downs(&pair), [0, 1]);

@@ -7,7 +7,7 @@ mod status;
 mod timers;
 
 use super::*;
-use crate::engine::{Edit, Snapshot};
+use crate::engine::{Edit, Outage, Snapshot};
 use crate::proto::time::MILLISECOND;
 use crate::wire::bfd::{Control, State};
 

@@ -55,8 +55,8 @@ fn silence_counts_only_from_when_the_successors_program_is_attached() {
     let mut pair = brought_up(&config, &config);
     restart(&mut pair, &config, MILLISECOND);
     pair.from[B].loss = 1.0;
-    for (is_blind, span, expected) in [(true, 200, 0), (false, 29, 0), (false, 2, 1)] {
-        pair.nodes[A].engine.set_blind(is_blind, pair.now);
+    for (is_detached, span, expected) in [(true, 200, 0), (false, 29, 0), (false, 2, 1)] {
+        pair.nodes[A].engine.set_outage(Outage::NotAttached, is_detached, pair.now);
         pair.run(span * MILLISECOND);
         assert_eq!(downs(&pair)[A], expected);
     }

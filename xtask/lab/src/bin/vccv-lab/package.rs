@@ -1,4 +1,7 @@
 //! Builds the Debian package from the binaries beside this one.
+//!
+//! `dpkg-deb` does the packing. `cargo-deb` would be one more tool to compile on each new
+//! machine, and the manual pages and completions would still have to be made here.
 
 use std::fs;
 use std::io::Write;

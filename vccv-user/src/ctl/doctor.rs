@@ -1,0 +1,229 @@
+//! Checks that a machine and its interfaces suit the daemon. It attaches nothing,
+//! because attaching can reset a link.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use serde::Serialize;
+
+use crate::api::Stats;
+use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program};
+use crate::netlink::{Link, Netlink, Port};
+
+/// Drivers that have XDP of their own in Linux 6.1.
+const XDP_DRIVERS: &[&str] = &[
+    "atlantic",
+    "bnxt_en",
+    "ena",
+    "fsl_dpaa2_eth",
+    "fsl_enetc",
+    "gve",
+    "hv_netvsc",
+    "i40e",
+    "ice",
+    "igb",
+    "igc",
+    "ixgbe",
+    "ixgbevf",
+    "mlx4_en",
+    "mlx5_core",
+    "mvneta",
+    "mvpp2",
+    "nfp",
+    "qede",
+    "sfc",
+    "st_gmac",
+    "stmmac",
+    "tun",
+    "veth",
+    "virtio_net",
+];
+/// The largest MTU whose frames fit one page, with XDP's headroom.
+const ONE_PAGE_MTU: u32 = 3498;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Grade {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub check: String,
+    pub grade: Grade,
+    pub found: String,
+    pub remedy: Option<String>,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    /// `fault` is how bad it is, and the remedy.
+    fn add(&mut self, check: &str, found: impl Into<String>, fault: Option<(Grade, &str)>) {
+        let (grade, remedy) =
+            fault.map_or((Grade::Ok, None), |(grade, remedy)| (grade, Some(remedy.into())));
+        self.0.push(Finding { check: check.into(), grade, found: found.into(), remedy });
+    }
+
+    fn host(&mut self, pin_dir: &Path) {
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let version: Vec<u32> =
+            release.split(['.', '-']).take(2).filter_map(|part| part.trim().parse().ok()).collect();
+        self.add(
+            "kernel",
+            release.trim(),
+            (version[..] < [6, 1][..]).then_some((Grade::Failed, "upgrade to Linux 6.1 or later")),
+        );
+
+        let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let held = status
+            .lines()
+            .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok())
+            .unwrap_or(0);
+        let needed = [
+            (39, "CAP_BPF"),
+            (38, "CAP_PERFMON"),
+            (12, "CAP_NET_ADMIN"),
+            (13, "CAP_NET_RAW"),
+            (14, "CAP_IPC_LOCK"),
+        ];
+        let lacking: Vec<&str> =
+            needed.iter().filter(|(bit, _)| held >> bit & 1 == 0).map(|&(_, name)| name).collect();
+        let fault = match (lacking.is_empty(), held >> 23 & 1 == 1) {
+            (false, _) => (
+                format!("lacks {}", lacking.join(", ")),
+                Some((Grade::Failed, "run as root, or grant these capabilities")),
+            ),
+            (true, false) => (
+                "lacks CAP_SYS_NICE".into(),
+                Some((Grade::Warning, "grant it, so that the engine gets real-time priority")),
+            ),
+            (true, true) => ("all present".into(), None),
+        };
+        self.add("privileges", fault.0, fault.1);
+        if lacking.is_empty() {
+            match Program::load(OBJECT, 1, LoadOptions::default()) {
+                Ok(_) => self.add("XDP program", "the kernel accepts it", None),
+                Err(error) => self.add(
+                    "XDP program",
+                    format!("{error:#}"),
+                    Some((Grade::Failed, "use a kernel with BPF and XDP")),
+                ),
+            }
+            let has_sockets = xdp::socket::XdpSocketBuilder::new().is_ok();
+            let fault = (!has_sockets)
+                .then_some((Grade::Failed, "use a kernel built with CONFIG_XDP_SOCKETS"));
+            self.add("AF_XDP", if has_sockets { "available" } else { "missing" }, fault);
+        }
+
+        let is_bpffs = pin_dir
+            .ancestors()
+            .find_map(|path| statfs(path).ok())
+            .is_some_and(|fs| fs.filesystem_type() == BPF_FS_MAGIC);
+        let fault = (
+            Grade::Warning,
+            "run `mount -t bpf bpf /sys/fs/bpf`; vccvd does that itself only as root",
+        );
+        self.add(
+            "bpffs",
+            format!("{} is {}on one", pin_dir.display(), if is_bpffs { "" } else { "not " }),
+            (!is_bpffs).then_some(fault),
+        );
+    }
+
+    fn device(&mut self, link: &Link, running: Option<&Stats>) {
+        let (name, driver) =
+            (&link.name, dataplane::driver(&link.name).unwrap_or("unknown".into()));
+        let check = |what: &str| format!("{name}: {what}");
+        let attached = running
+            .and_then(|stats| stats.interfaces.iter().find(|i| i.name == *name)?.attach_mode);
+        let (found, is_native) = match attached {
+            Some(mode) => (format!("vccvd runs in {} mode", mode.name()), mode == Mode::Driver),
+            None if XDP_DRIVERS.contains(&driver.as_str()) => (format!("{driver} has XDP"), true),
+            None => (format!("{driver} is not known to have XDP"), false),
+        };
+        let slow = (
+            Grade::Warning,
+            "generic mode works, but slows every frame; prefer a NIC whose driver has XDP",
+        );
+        self.add(&check("driver mode"), found, (!is_native).then_some(slow));
+        if link.has_xdp && attached.is_none() {
+            let remedy = "run `vccvctl cleanup` if a dead vccvd left it; otherwise detach it, and chain it with next_program";
+            self.add(&check("XDP"), "another program is attached", Some((Grade::Warning, remedy)));
+        }
+        let queues = dataplane::channels(name).map_or(link.rx_queues, |channels| channels.rx);
+        let many = format!(
+            "each takes over 2 MiB and time to poll; use fewer, with `ethtool -L {name} combined 16`"
+        );
+        self.add(
+            &check("queues"),
+            format!("{queues} for receive"),
+            (queues > 64).then_some((Grade::Warning, &many)),
+        );
+        let strips = dataplane::is_stripping_tags(name);
+        let remedy = format!(
+            "vccvd turns this off when it starts, which can reset the link; do it beforehand with `ethtool -K {name} rxvlan off`"
+        );
+        self.add(
+            &check("offloads"),
+            if strips { "VLAN tags are hidden from XDP" } else { "none hides packets" },
+            strips.then_some((Grade::Warning, &remedy)),
+        );
+        let jumbo = (
+            Grade::Warning,
+            "driver mode needs a driver with multi-buffer XDP at this MTU; if `vccvctl stats` says generic, lower it to 3498",
+        );
+        self.add(
+            &check("MTU"),
+            link.mtu.to_string(),
+            (link.mtu > ONE_PAGE_MTU && attached != Some(Mode::Driver)).then_some(jumbo),
+        );
+    }
+}
+
+/// With no interfaces named, it looks at every Ethernet device. `running` is from the daemon, if one answers.
+pub fn examine(
+    pin_dir: &Path,
+    interfaces: &[String],
+    running: Option<&Stats>,
+) -> Result<Vec<Finding>> {
+    let mut findings = Findings::default();
+    findings.host(pin_dir);
+    let (netlink, _) = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(Netlink::connect())?;
+    let tables = netlink.tables();
+    let mut devices: Vec<u32> = Vec::new();
+    for name in interfaces {
+        match Port::resolve(name, &tables) {
+            Ok(port) => devices.extend(port.devices),
+            Err(fault) => findings.add(
+                name,
+                fault,
+                Some((Grade::Failed, "name an Ethernet interface that `ip link` lists")),
+            ),
+        }
+    }
+    if interfaces.is_empty() {
+        devices.extend(
+            tables
+                .links()
+                .filter(|link| link.name != "lo")
+                .flat_map(|link| Port::resolve(&link.name, &tables))
+                .flat_map(|port| port.devices),
+        );
+    }
+    devices.sort_unstable();
+    devices.dedup();
+    devices
+        .iter()
+        .filter_map(|ifindex| tables.link(*ifindex))
+        .for_each(|link| findings.device(link, running));
+    Ok(findings.0)
+}

@@ -1,0 +1,279 @@
+//! Adding, changing and removing sessions. Start-up, reload, `add`, `remove` and
+//! signalling all end in [`Daemon::commit`], so any series of them equals a fresh start.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use tracing::info;
+
+use super::sessions::{Continuity, PersistedState, Session};
+use super::settings::Addition;
+use super::xdp::{Surroundings, Xdp};
+use super::{Daemon, SessionId};
+use crate::api::Changes;
+use crate::config::{self, Config, Reader};
+use crate::dataplane::{now, thread};
+use crate::engine::Edit;
+use crate::proto::negotiation::Signalled;
+use crate::proto::time::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::wire::bfd::State;
+
+/// Time for AdminDown to leave, before its session goes.
+const ADMIN_DOWN_WAIT: Duration = Duration::from_millis(5);
+
+/// What the engines have yet to be told about changes to the table.
+#[derive(Default)]
+pub struct Pending {
+    /// Each needs a new entry.
+    fresh: Vec<SessionId>,
+    /// Each keeps its BFD session.
+    adjusted: Vec<SessionId>,
+    /// Those whose present BFD session ends, and whose peer is told so.
+    ending: Vec<SessionId>,
+}
+
+impl Pending {
+    pub fn inserted(fresh: Vec<SessionId>) -> Self {
+        Self { fresh, ..Self::default() }
+    }
+
+    fn changed(&mut self, id: SessionId, continuity: Continuity) {
+        match continuity {
+            Continuity::Kept => self.adjusted.push(id),
+            Continuity::Replaced => {
+                self.ending.push(id);
+                self.fresh.push(id);
+            }
+        }
+    }
+}
+
+impl Daemon {
+    /// Applies only the difference, and nothing unless the whole file is good.
+    pub async fn reload(&self) -> Result<Changes> {
+        let _turn = self.settings.lock_for_reload().await;
+        // Read without the lock, because actions wait for it and a large file takes seconds.
+        let (Config { context, sessions, mentions }, mut xdp) = loop {
+            let (config, additions) = self.settings.read_again().await?;
+            let xdp = self.xdp.lock().await;
+            if additions == self.settings.additions() {
+                break (config?, xdp);
+            }
+        };
+        self.settings.check_reloadable(&context)?;
+        check_room(&xdp, sessions.len())?;
+
+        let names: HashSet<&str> = sessions.iter().map(|session| session.name.as_str()).collect();
+        let (gone, removed): (Vec<SessionId>, Vec<String>) = (self.sessions.read().iter())
+            .filter(|(_, session)| !names.contains(session.name()))
+            .map(|(id, session)| (id, session.name().to_owned()))
+            .unzip();
+        // First, so that their numbers and discriminators are free for the new sessions.
+        self.remove_sessions(&mut xdp, &gone).await?;
+        let settings = self.settings.current().differences(&context);
+        let mut changes = Changes { settings, removed, ..Changes::default() };
+        let pending = self.update_table(sessions, &mut changes);
+        self.settings.replace(context, mentions);
+        self.commit(&mut xdp, pending).await?;
+        thread::release_memory();
+        info!("reloaded: {changes}");
+        Ok(changes)
+    }
+
+    fn update_table(&self, configs: Vec<config::Session>, changes: &mut Changes) -> Pending {
+        let (mut table, added) = (self.sessions.write(), self.settings.added_names());
+        let mut pending = Pending::default();
+        for config in configs {
+            match table.id(&config.name).and_then(|id| Some((id, table.get(id)?))) {
+                Some((_, session)) if *session.config() == config => changes.unchanged += 1,
+                Some((id, _)) => {
+                    changes.changed.push(config.name.clone());
+                    pending.changed(id, table.set_config(id, config));
+                }
+                None => {
+                    changes.added.push(config.name.clone());
+                    let is_added = added.contains(&config.name);
+                    let session = Session::new(config, is_added, PersistedState::default());
+                    pending.fresh.push(table.insert(session));
+                }
+            }
+        }
+        pending
+    }
+
+    pub async fn add(&self, text: String, path: PathBuf) -> Result<Changes> {
+        let mut xdp = self.xdp.lock().await;
+        let mut reader = Reader::on_top_of(
+            (*self.settings.current()).clone(),
+            self.sessions.read().iter().map(|(_, session)| session.config()),
+        );
+        reader.add(&text, &path, None)?;
+        let Config { sessions, mentions, .. } = reader.finish();
+        ensure!(!sessions.is_empty(), "{} has no sessions", path.display());
+        let unchanged = self.sessions.read().len();
+        check_room(&xdp, unchanged + sessions.len())?;
+        let names = sessions.iter().map(|session| session.name.clone()).collect();
+        self.settings.add(Addition { path, text, names }, || self.save())?;
+        self.settings.add_locations(mentions);
+        let mut changes = Changes { unchanged, ..Changes::default() };
+        let pending = self.update_table(sessions, &mut changes);
+        self.commit(&mut xdp, pending).await?;
+        Ok(changes)
+    }
+
+    pub async fn remove(&self, name: String) -> Result<Changes> {
+        let mut xdp = self.xdp.lock().await;
+        // An addition that no longer loads has no session, and can be removed all the same.
+        let found = self.sessions.read().find(&name).map(|(id, session)| (id, session.is_added()));
+        if !self.settings.added_names().contains(&name) {
+            found?;
+            let file = self.settings.path().display();
+            bail!("{name:?} belongs to {file}; remove it there, and run `vccvctl reload`");
+        }
+        self.settings.remove(&name, || self.save())?;
+        if let Ok((id, true)) = found {
+            self.remove_sessions(&mut xdp, &[id]).await?;
+        }
+        self.commit(&mut xdp, Pending::default()).await?;
+        let unchanged = self.sessions.read().len();
+        Ok(Changes { removed: vec![name], unchanged, ..Changes::default() })
+    }
+
+    /// Applies a round of signalling to each of some sessions. `None` is a withdrawal.
+    pub async fn signal(
+        &self,
+        xdp: &mut Xdp,
+        rounds: &[(SessionId, Option<Signalled>)],
+    ) -> Result<()> {
+        let mut pending = Pending::default();
+        for &(id, signalled) in rounds {
+            pending.changed(id, self.sessions.write().set_signalled(id, signalled));
+        }
+        self.commit(xdp, pending).await?;
+        let table = self.sessions.read();
+        rounds.iter().filter_map(|&(id, _)| table.get(id)).for_each(|s| self.events.signalling(s));
+        Ok(())
+    }
+
+    /// Applies what LDP has agreed since the last call.
+    pub async fn apply_ldp_outcomes(&self) -> Result<()> {
+        let mut xdp = self.xdp.lock().await;
+        let mut rounds: Vec<(SessionId, Option<Signalled>)> = Vec::new();
+        for (name, outcome) in self.ldp.take_outcomes() {
+            let mut table = self.sessions.write();
+            let Ok((id, session)) = table.find_mut(&name) else { continue };
+            let signalled = outcome.ok().map(Signalled::from);
+            session.set_trouble(outcome.err());
+            // A change of status alone needs no commit.
+            signalled.iter().for_each(|new| session.set_signalled_status(new.status));
+            if session.persisted().signalled.as_deref() != signalled.as_ref() {
+                rounds.push((id, signalled));
+            }
+            self.oam.scheduler().poll_now(id);
+        }
+        self.state_file.save_soon();
+        if rounds.is_empty() { Ok(()) } else { self.signal(&mut xdp, &rounds).await }
+    }
+
+    /// Tells the peers that can hear us that these BFD sessions end.
+    async fn send_admin_down(&self, ids: &[SessionId]) -> Result<()> {
+        let is_heard = |&id: &SessionId| {
+            self.sessions.read().get(id).is_some_and(|s| s.condition().state != State::Down)
+        };
+        let heard: Vec<SessionId> = ids.iter().copied().filter(is_heard).collect();
+        if !heard.is_empty() {
+            self.engines.edit_each(&heard, |number| Edit::Enable(number, false)).await?;
+            tokio::time::sleep(ADMIN_DOWN_WAIT).await;
+        }
+        Ok(())
+    }
+
+    /// A commit must follow.
+    async fn remove_sessions(&self, xdp: &mut Xdp, ids: &[SessionId]) -> Result<()> {
+        self.send_admin_down(ids).await?;
+        self.engines.edit_each(ids, |number| Edit::Place(number, None)).await?;
+        for &id in ids {
+            self.sessions.write().remove(id);
+            self.oam.forget(id);
+            self.actions.forget(id);
+            xdp.forget(id)?;
+        }
+        Ok(())
+    }
+
+    /// Brings the engines and the dataplane in line with the table.
+    pub async fn commit(&self, xdp: &mut Xdp, pending: Pending) -> Result<()> {
+        let Pending { fresh, adjusted, ending } = pending;
+        self.send_admin_down(&ending).await?;
+        self.update_interfaces(xdp).await?;
+        let adjust = |&id: &SessionId| Some(self.sessions.read().get(id)?.adjustments(id));
+        self.engines.edit_groups(adjusted.iter().filter_map(adjust)).await?;
+
+        let start = now();
+        let place = |(position, &id): (usize, &SessionId)| {
+            let entry = self.sessions.write().get_mut(id).map(|session| {
+                self.update_inputs(session);
+                session.new_entry(id, start + first_packet_delay(position, fresh.len()))
+            });
+            Edit::Place(id.number(), entry)
+        };
+        self.engines.edit(fresh.iter().enumerate().map(place)).await?;
+        self.update_adjacencies(xdp).await?;
+        fresh.iter().chain(&adjusted).for_each(|&id| self.oam.scheduler().poll_now(id));
+        self.captures.resume(&fresh, &self.engines).await?;
+        self.ldp.handle_new_sessions();
+        self.state_file.save_soon();
+        self.actions.follow_table(&self.sessions.read(), xdp.program_mut())
+    }
+
+    pub fn update_inputs(&self, session: &mut Session) {
+        session.update_inputs(self.actions.has_carrier(session, &self.netlink.tables()));
+    }
+
+    fn surroundings(&self) -> Surroundings<'_> {
+        let Self { sessions, engines, netlink, settings, egress, .. } = self;
+        Surroundings { sessions, engines, netlink, settings, egress }
+    }
+
+    pub async fn update_interfaces(&self, xdp: &mut Xdp) -> Result<()> {
+        self.actions.carriers().end_training(&self.netlink.tables());
+        xdp.update_interfaces(self.surroundings()).await
+    }
+
+    pub async fn update_adjacencies(&self, xdp: &mut Xdp) -> Result<()> {
+        let moved = xdp.update_sessions(self.surroundings()).await?;
+        if !moved.is_empty() {
+            self.state_file.save_soon();
+        }
+        // A session's OAM depends on its adjacency, and on its circuit's link.
+        let table = self.sessions.read();
+        let has_service = |&id: &SessionId| table.get(id).is_some_and(|s| s.service().is_some());
+        let with_circuits = table.iter().filter(|(_, s)| s.attachment_circuit().is_some());
+        for id in moved.into_iter().filter(has_service).chain(with_circuits.map(|(id, _)| id)) {
+            self.oam.scheduler().poll_now(id);
+        }
+        Ok(())
+    }
+}
+
+fn check_room(xdp: &Xdp, sessions: usize) -> Result<()> {
+    let capacity = xdp.program().shared().capacity();
+    ensure!(
+        sessions <= capacity,
+        "{sessions} sessions do not fit the {capacity} that the maps were made for; raise max_sessions and run `vccvctl restart`"
+    );
+    Ok(())
+}
+
+/// First packets wait until all of `count` new sessions are in place, and are then spread out,
+/// so that a mass start is no burst for the peers. The handshakes thin out towards the
+/// end, when the sessions that are Up already take most of the engine's time.
+fn first_packet_delay(position: usize, count: usize) -> Nanos {
+    let share = (position as f64 + fastrand::f64()) / count as f64;
+    let count = count as u64;
+    let spread = (count * MILLISECOND).min(SECOND).max(count * 45 * MICROSECOND);
+    let delay = spread as f64 * (0.6 * share + 0.4 * share.powi(3));
+    5 * MILLISECOND + count * 16 * MICROSECOND + delay as Nanos
+}

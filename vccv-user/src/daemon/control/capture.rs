@@ -1,0 +1,140 @@
+//! Copies of sessions' frames, for `vccvctl capture`.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+use std::time::UNIX_EPOCH;
+
+use anyhow::{Result, ensure};
+use tokio::sync::broadcast;
+
+use crate::api::Captured;
+use crate::daemon::SessionId;
+use crate::daemon::engines::{Engines, PuntedFrame};
+use crate::daemon::sessions::{SessionTable, Sessions};
+use crate::dataplane::now;
+use crate::engine::{Edit, PuntReason};
+
+const MAX_SESSIONS: usize = 256;
+
+pub struct Captures {
+    /// How many captures want each session.
+    wanted: RefCell<HashMap<SessionId, usize>>,
+    frames: broadcast::Sender<Rc<Captured>>,
+    /// Frames that an engine had no room for.
+    lost: Cell<u64>,
+}
+
+impl Default for Captures {
+    fn default() -> Self {
+        Self {
+            wanted: RefCell::default(),
+            frames: broadcast::Sender::new(8192),
+            lost: Cell::new(0),
+        }
+    }
+}
+
+impl Captures {
+    pub fn handle_frame(&self, punted: &PuntedFrame, sessions: &SessionTable) {
+        let Some(session) = sessions.get(punted.session) else { return };
+        let (mut frame, sent) =
+            (punted.frame.as_bytes().to_vec(), punted.reason == PuntReason::Sent);
+        // The XDP program wrote its tag over the destination, which was ours.
+        if let Some(destination) = frame.first_chunk_mut().filter(|_| !sent) {
+            *destination =
+                session.adjacency().map_or([0; 6], |adjacency| adjacency.header.source.0);
+        }
+        session.plan().keys.iter().for_each(|keys| keys.hide_passwords(&mut frame));
+        let time_ns = (UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)
+            .saturating_sub(now() - punted.at);
+        let (name, frame, lost) = (session.name().to_owned(), hex::encode(frame), self.lost.get());
+        self.frames.send(Rc::new(Captured { name, sent, time_ns, frame, lost })).ok();
+    }
+
+    pub fn count_lost(&self, count: u64) {
+        self.lost.update(|lost| lost + count);
+    }
+
+    /// For sessions that have new entries in their engines.
+    pub async fn resume(&self, ids: &[SessionId], engines: &Engines) -> Result<()> {
+        let wanted = ids.iter().filter(|id| self.wanted.borrow().contains_key(id));
+        engines.edit(wanted.map(|id| Edit::Capture(id.number(), true))).await
+    }
+
+    pub async fn start(
+        &self,
+        names: Vec<String>,
+        sessions: &Sessions,
+        engines: &Engines,
+    ) -> Result<Capture> {
+        ensure!((1..=MAX_SESSIONS).contains(&names.len()), "name 1 to {MAX_SESSIONS} sessions");
+        let find = |name: &String| Ok(sessions.read().find(name)?.0);
+        let ids = names.iter().map(find).collect::<Result<Vec<SessionId>>>()?;
+        ids.iter().for_each(|&id| *self.wanted.borrow_mut().entry(id).or_default() += 1);
+        let frames = self.frames.subscribe();
+        self.resume(&ids, engines).await?;
+        let names = names.into_iter().collect();
+        Ok(Capture { ids, names, frames, lost_before: self.lost.get(), lagged: 0 })
+    }
+
+    pub async fn stop(&self, capture: Capture, engines: &Engines) -> Result<()> {
+        let ended: Vec<SessionId> = {
+            let mut wanted = self.wanted.borrow_mut();
+            capture.ids.iter().for_each(|&id| *wanted.entry(id).or_insert(1) -= 1);
+            wanted.extract_if(|_, count| *count == 0).map(|(id, _)| id).collect()
+        };
+        engines.edit_each(&ended, |number| Edit::Capture(number, false)).await
+    }
+}
+
+/// One client's capture. It must be ended with [`Captures::stop`].
+pub struct Capture {
+    ids: Vec<SessionId>,
+    names: HashSet<String>,
+    frames: broadcast::Receiver<Rc<Captured>>,
+    lost_before: u64,
+    lagged: u64,
+}
+
+impl Capture {
+    pub async fn next(&mut self) -> Captured {
+        loop {
+            match self.frames.recv().await {
+                Ok(frame) if self.names.contains(&frame.name) => {
+                    return Captured {
+                        lost: frame.lost.saturating_sub(self.lost_before) + self.lagged,
+                        ..(*frame).clone()
+                    };
+                }
+                Err(broadcast::error::RecvError::Lagged(count)) => self.lagged += count,
+                _ => {}
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::engines::with_engines;
+    use crate::daemon::sessions::samples;
+
+    #[tokio::test]
+    async fn a_session_is_captured_until_its_last_capture_ends() {
+        let (captures, sessions) = (Captures::default(), samples::sessions(&["", ""]));
+        with_engines(async |engines| {
+            let start = |names: &[&str]| {
+                captures.start(names.iter().map(|&name| name.into()).collect(), &sessions, engines)
+            };
+            let (both, one) =
+                (start(&["pw0", "pw1"]).await.unwrap(), start(&["pw1"]).await.unwrap());
+            assert!(start(&["pw0", "absent"]).await.is_err());
+            captures.stop(both, engines).await.unwrap();
+            assert_eq!(*captures.wanted.borrow(), [(SessionId::new(1), 1)].into());
+            captures.stop(one, engines).await.unwrap();
+            assert!(captures.wanted.borrow().is_empty());
+        })
+        .await;
+    }
+}

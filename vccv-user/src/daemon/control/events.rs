@@ -1,0 +1,195 @@
+//! Turns what the engines report into numbered events, for watchers and the log.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::broadcast;
+use tracing::{info, warn};
+
+use crate::api;
+use crate::daemon::logging::Throttle;
+use crate::daemon::sessions::{Session, explain};
+use crate::dataplane::now;
+use crate::engine::{Change, UNSTRETCHED};
+use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Micros, Nanos};
+use crate::wire::bfd::State;
+
+/// How far a watcher may fall behind before it misses events.
+const BACKLOG: usize = 1 << 16;
+
+/// An event as a line of JSON, made once for all watchers.
+type JsonLine = Rc<[u8]>;
+
+struct Publisher {
+    sender: broadcast::Sender<JsonLine>,
+    scratch: Vec<u8>,
+    sequence: u64,
+    change_lines: Throttle,
+    stall_lines: Throttle,
+}
+
+impl Publisher {
+    fn next_sequence(&mut self) -> u64 {
+        self.sequence += 1;
+        self.sequence
+    }
+
+    fn is_watched(&self) -> bool {
+        self.sender.receiver_count() > 0
+    }
+
+    fn publish(&mut self, event: &api::Event) {
+        self.scratch.clear();
+        if self.is_watched() && serde_json::to_writer(&mut self.scratch, event).is_ok() {
+            self.scratch.push(b'\n');
+            self.sender.send(self.scratch[..].into()).ok();
+        }
+    }
+}
+
+pub struct Events(RefCell<Publisher>);
+
+impl Default for Events {
+    fn default() -> Self {
+        Self(RefCell::new(Publisher {
+            sender: broadcast::Sender::new(BACKLOG),
+            scratch: Vec::new(),
+            sequence: 0,
+            change_lines: Throttle::new("state changes", 100),
+            stall_lines: Throttle::new("stalls", 1),
+        }))
+    }
+}
+
+fn wall_clock(at: Instant) -> String {
+    let time = SystemTime::now().checked_sub(Duration::from_nanos(now() - at));
+    humantime::format_rfc3339_micros(
+        time.unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH),
+    )
+    .to_string()
+}
+
+impl Events {
+    /// Also returns the number of the last event that the receiver will not get.
+    pub fn subscribe(&self) -> (u64, broadcast::Receiver<JsonLine>) {
+        let publisher = self.0.borrow();
+        (publisher.sequence, publisher.sender.subscribe())
+    }
+
+    pub fn notice(&self, reason: String) {
+        warn!("{reason}");
+        let mut publisher = self.0.borrow_mut();
+        let (sequence, time) = (publisher.next_sequence(), wall_clock(now()));
+        publisher.publish(&api::Event::Notice(api::Notice { sequence, time, reason }));
+    }
+
+    pub fn lost(&self, count: u64) {
+        let mut publisher = self.0.borrow_mut();
+        publisher.sequence += count;
+        publisher.publish(&api::Event::Missed { count });
+    }
+
+    pub fn stall(&self, thread: usize, span: Nanos) {
+        // Shorter stalls are routine on a shared host; `stats` counts them all.
+        if span >= 5 * MILLISECOND && self.0.borrow_mut().stall_lines.admit() {
+            let span = Micros(span / MICROSECOND);
+            warn!("engine {thread} could not run for {span}; the host is busy or paused");
+        }
+    }
+
+    pub fn stretch(&self, thread: usize, percent: u16) {
+        self.notice(if percent == UNSTRETCHED {
+            format!("engine {thread} is no longer overloaded")
+        } else {
+            format!(
+                "engine {thread} is overloaded: intervals are {percent} % of those configured; add cpus or lengthen intervals"
+            )
+        });
+    }
+
+    /// Returns the event's number.
+    pub fn state_change(&self, session: &str, change: &Change) -> u64 {
+        let mut publisher = self.0.borrow_mut();
+        let sequence = publisher.next_sequence();
+        // Init is a step of the handshake, and no news.
+        let logs = change.new.state != State::Init && publisher.change_lines.admit();
+        if logs || publisher.is_watched() {
+            let event = describe(sequence, session, change);
+            let (from, to, reason) = (event.old_state, event.new_state, &event.reason);
+            if logs && change.new.defects.is_empty() {
+                info!(session, %from, %to, "{reason}");
+            } else if logs {
+                warn!(session, %from, %to, "{reason}");
+            }
+            publisher.publish(&api::Event::State(event));
+        }
+        sequence
+    }
+
+    pub fn signalling(&self, session: &Session) {
+        let (mut publisher, signalled) = (self.0.borrow_mut(), session.signalled().is_some());
+        let event = api::Signalling {
+            sequence: publisher.next_sequence(),
+            time: wall_clock(now()),
+            name: session.name().to_owned(),
+            signalled,
+            local_label: session.local_label(),
+            remote_label: session.remote_label(),
+            control_word: session.control_word().filter(|_| signalled),
+            reason: if signalled {
+                format!("signalled: {}", explain::encapsulation(session))
+            } else {
+                explain::unsignalled(session)
+            },
+        };
+        if publisher.change_lines.admit() {
+            info!(session = event.name, "{}", event.reason);
+        }
+        publisher.publish(&api::Event::Signalling(event));
+    }
+
+    /// Called once a second.
+    pub fn tick(&self) {
+        let mut publisher = self.0.borrow_mut();
+        publisher.change_lines.tick();
+        publisher.stall_lines.tick();
+    }
+}
+
+pub fn describe(sequence: u64, name: &str, change: &Change) -> api::StateChange {
+    api::StateChange {
+        sequence,
+        time: wall_clock(change.at),
+        name: name.to_owned(),
+        old_state: change.old_state,
+        new_state: change.new.state,
+        remote_state: change.remote_state,
+        local_diag: change.new.diag.code(),
+        remote_diag: change.remote_diag.code(),
+        defects: change.new.defects.to_vec(),
+        in_service: change.new.in_service,
+        reason: explain::change(change),
+        silence_us: (change.silence_us > 0).then_some(change.silence_us),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_run_on_unwatched_and_through_lost_events() {
+        let events = Events::default();
+        events.notice("unseen".into());
+        let (last, mut watcher) = events.subscribe();
+        events.lost(3);
+        events.stretch(0, 150);
+        let mut next =
+            || serde_json::from_slice::<serde_json::Value>(&watcher.try_recv().unwrap()).unwrap();
+        assert_eq!(
+            (last, next()["count"].as_u64(), next()["sequence"].as_u64()),
+            (1, Some(3), Some(5))
+        );
+    }
+}

@@ -1,0 +1,67 @@
+//! One page of a sorted, filtered list of sessions. It is chosen here so that
+//! `vccvctl top` need not fetch them all.
+
+use std::cmp::Reverse;
+
+use anyhow::Result;
+
+use super::show;
+use crate::api::{Filter, Order, Page, PageRequest};
+use crate::daemon::engines::SNAPSHOTS_PER_JOB;
+use crate::daemon::{Daemon, SessionId};
+use crate::wire::bfd::State;
+
+pub async fn page(daemon: &Daemon, request: &PageRequest) -> Result<Page> {
+    let text = request.matching.to_lowercase();
+    let ids = daemon.sessions.read().ids();
+    let mut ranked: Vec<(Reverse<u64>, SessionId)> = Vec::new();
+    for chunk in ids.chunks(SNAPSHOTS_PER_JOB) {
+        let snapshots = daemon.engines.snapshot(chunk).await?;
+        let table = daemon.sessions.read();
+        for (id, s, session) in
+            snapshots.iter().filter_map(|(id, s)| Some((*id, s, table.get(*id)?)))
+        {
+            let (config, state) = (session.config(), s.condition.state);
+            let is_named = || {
+                [&config.name, &config.interface]
+                    .iter()
+                    .any(|word| word.to_lowercase().contains(&text))
+            };
+            let rank = match request.order {
+                Order::Trouble if state == State::AdminDown => 1,
+                Order::Trouble => 2 * u64::from(!s.condition.in_service),
+                Order::Name => 0,
+                Order::Downs => s.down_count.into(),
+                Order::Recent => s.since.0,
+            };
+            ranked.extend(
+                (text.is_empty() || text == state.to_string() || is_named())
+                    .then_some((Reverse(rank), id)),
+            );
+        }
+    }
+    let chosen: Vec<SessionId> = {
+        let table = daemon.sessions.read();
+        let name = |id: SessionId| table.get(id).map(|session| session.name());
+        if request.order == Order::Name {
+            ranked.sort_by_cached_key(|&(_, id)| name(id));
+        } else {
+            ranked.sort_unstable();
+        }
+        ranked
+            .iter()
+            .skip(request.offset)
+            .take(request.limit.min(SNAPSHOTS_PER_JOB))
+            .map(|&(_, id)| id)
+            .collect()
+    };
+    let mut sessions = show::sessions(daemon, &chosen, &Filter::default()).await?;
+    sessions.sort_by_cached_key(|session| {
+        daemon
+            .sessions
+            .read()
+            .id(&session.name)
+            .and_then(|id| chosen.iter().position(|&other| other == id))
+    });
+    Ok(Page { matched: ranked.len(), sessions })
+}

@@ -1,0 +1,153 @@
+//! Builds the reply to `show`.
+
+use anyhow::Result;
+
+use super::events::describe;
+use crate::api;
+use crate::config::Kind;
+use crate::daemon::sessions::{Session, SessionTable, explain};
+use crate::daemon::{Daemon, SessionId};
+use crate::dataplane::now;
+use crate::engine::Snapshot;
+use crate::proto::bfd::Role;
+use crate::proto::circuit::Circuit;
+use crate::proto::mep::Misconnection;
+use crate::proto::ping::PingType;
+use crate::proto::time::{MICROSECOND, MILLISECOND};
+use crate::wire::bfd::State;
+
+/// The sessions that may pass the filter; their state is not known yet.
+pub fn select(table: &SessionTable, filter: &api::Filter) -> Result<Vec<SessionId>> {
+    let mut ids = match &filter.name {
+        Some(name) => vec![table.find(name)?.0],
+        None => table.ids(),
+    };
+    if let Some(interface) = &filter.interface {
+        ids.retain(|&id| table.get(id).is_some_and(|s| s.config().interface == *interface));
+    }
+    Ok(ids)
+}
+
+/// For at most `SNAPSHOTS_PER_JOB` sessions.
+pub async fn sessions(
+    daemon: &Daemon,
+    ids: &[SessionId],
+    filter: &api::Filter,
+) -> Result<Vec<api::Session>> {
+    let snapshots = daemon.engines.snapshot(ids).await?;
+    let (table, has_grace) =
+        (daemon.sessions.read(), !daemon.settings.current().daemon.restart_grace.is_zero());
+    let reply = |(id, s): &(SessionId, Snapshot)| {
+        let session = table
+            .get(*id)
+            .filter(|_| filter.state.is_none_or(|state| state == s.condition.state))?;
+        let fault = daemon.egress.fault(&session.config().interface);
+        let detail = filter.name.is_some().then(|| detail(session, s));
+        Some(api::Session { detail, ..summary(session, s, fault.as_deref(), has_grace) })
+    };
+    Ok(snapshots.iter().filter_map(reply).collect())
+}
+
+/// `fault` is what ails its interface.
+fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool) -> api::Session {
+    api::Session {
+        name: session.config().name.clone(),
+        kind: session.config().kind,
+        interface: session.config().interface.clone(),
+        state: s.condition.state,
+        remote_state: s.remote.state,
+        local_diag: s.condition.diag.code(),
+        remote_diag: s.remote.diag.code(),
+        defects: s.condition.defects.to_vec(),
+        reason: explain::not_up(session, s, fault),
+        state_for_ms: (now() - s.since) / MILLISECOND,
+        local_discriminator: s.discriminator,
+        remote_discriminator: s.remote.discriminator,
+        tx_interval_us: s.tx_interval_us,
+        rx_interval_us: s.rx_interval_us,
+        detection_time_us: if s.remote.discriminator == 0 {
+            0
+        } else {
+            s.detection_time / MICROSECOND
+        },
+        rx_packets: s.rx_packets,
+        tx_packets: s.tx_packets,
+        discarded_packets: s.discarded,
+        down_count: s.down_count,
+        offloaded: s.offloaded,
+        stand_in: s.covered && has_grace,
+        in_service: s.condition.in_service,
+        auth: session.plan().keys.as_ref().map(|keys| keys.kind.name().into()),
+        pseudowire: pseudowire(session, s),
+        mep: mep(session, s),
+        detail: None,
+    }
+}
+
+fn pseudowire(session: &Session, s: &Snapshot) -> Option<api::Pseudowire> {
+    let channel = session.channel().filter(|_| session.config().kind == Kind::Pseudowire)?;
+    let signalled = session.signalled();
+    Some(api::Pseudowire {
+        state: if s.condition.in_service { State::Up } else { State::Down },
+        cc: channel.cc.map(|cc| cc.name().into()),
+        cv: channel.cv.map(|cv| cv.name()).or(channel.tp.map(|_| "mpls-tp")).map(Into::into),
+        pings: PingType::ALL.into_iter().filter(|&kind| channel.pings & kind as u8 != 0).collect(),
+        local_label: session.local_label(),
+        remote_label: session.remote_label(),
+        control_word: session.control_word(),
+        circuit: Circuit::from_status(s.condition.circuit),
+        peer_status: s.condition.peer_status,
+        advertised: signalled
+            .map(|s| s.advertised)
+            .or(session.config().negotiation().map(|n| n.advertised)),
+        received: signalled.map(|signalled| signalled.received),
+    })
+}
+
+fn mep(session: &Session, s: &Snapshot) -> Option<api::Mep> {
+    let ids = session.plan().mep.as_ref()?;
+    let role = match session.plan().profile.role {
+        Role::Sink => "independent",
+        Role::Head => "source",
+        Role::Tail => "sink",
+        _ => "coordinated",
+    };
+    Some(api::Mep {
+        role: role.into(),
+        source_state: s.source_state,
+        local_id: ids.local.map(|id| id.to_string()),
+        remote_id: ids.remote.map(|id| id.to_string()),
+        unexpected_id: if let Some(Misconnection::Source(id)) = s.misconnection {
+            Some(id.to_string())
+        } else {
+            None
+        },
+        blocking: s.blocking,
+    })
+}
+
+fn detail(session: &Session, s: &Snapshot) -> api::Detail {
+    let timers = |tx_interval_us, rx_interval_us, multiplier| api::Timers {
+        tx_interval_us,
+        rx_interval_us,
+        multiplier,
+    };
+    api::Detail {
+        encapsulation: explain::encapsulation(session),
+        next_hop_mac: session.adjacency().map(|adjacency| adjacency.header.destination.to_string()),
+        configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
+        received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),
+        last_discard: s.last_discard.map(str::to_owned),
+        usable: session.persisted().usable,
+        history: session
+            .history()
+            .map(|(sequence, change)| describe(*sequence, &session.config().name, change))
+            .collect(),
+        owner: if session.is_added() { "controller" } else { "file" }.into(),
+        gaps: s.gaps.map(|gaps| api::Gaps {
+            min_us: gaps.min,
+            mean_us: gaps.mean,
+            max_us: gaps.max,
+        }),
+    }
+}

@@ -1,0 +1,67 @@
+//! Builds the reply to `stats`.
+
+use anyhow::Result;
+use vccv_common::counters::Counters;
+
+use crate::api;
+use crate::daemon::Daemon;
+use crate::daemon::engines::{Scheduling, ThreadStats};
+use crate::dataplane::now;
+use crate::engine::Stats;
+use crate::proto::drops::DropReason;
+use crate::proto::time::{MICROSECOND, SECOND};
+
+pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
+    let xdp = daemon.xdp.lock().await;
+    let threads = daemon.engines.stats().await?;
+    let (counters, settings) = (xdp.program().counters()?, &daemon.settings.current().daemon);
+    let in_xdp = |field: &dyn Fn(&Counters) -> u64| counters.iter().map(field).sum::<u64>();
+    let in_engines =
+        |field: &dyn Fn(&Stats) -> u64| threads.iter().map(|(_, t)| field(&t.engine)).sum::<u64>();
+    let count = |reason: DropReason| match reason {
+        DropReason::Xdp(reason) => in_xdp(&|c| c.dropped.get(reason)),
+        DropReason::RingOverrun => threads.iter().map(|(_, thread)| thread.overruns).sum(),
+        DropReason::Engine(discard) => in_engines(&|e| e.discards[discard as usize]),
+        DropReason::Oam(reason) => daemon.oam.drops(reason),
+        DropReason::TxFailed => in_engines(&|e| e.tx_failed),
+    };
+    Ok(api::Stats {
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: std::process::id(),
+        uptime_s: (now() - daemon.process.started()) / SECOND,
+        sessions: daemon.sessions.read().len(),
+        sessions_up: in_engines(&|e| e.up as u64) as usize,
+        down_count: in_engines(&|e| e.down_count),
+        passed_packets: in_xdp(&|c| c.passed),
+        redirected_packets: in_xdp(&|c| c.redirected),
+        absorbed_packets: in_xdp(&|c| c.absorbed),
+        tx_packets: in_engines(&|e| e.tx_packets),
+        stand_in_packets: in_xdp(&|c| c.stood_in),
+        sessions_admin_down: in_engines(&|e| e.admin_down as u64) as usize,
+        sessions_with_defects: in_engines(&|e| e.with_defects as u64) as usize,
+        hook_failures: daemon.actions.hooks().failures(),
+        max_sessions: xdp.program().shared().capacity(),
+        drops: DropReason::all().map(|reason| (reason.name().into(), count(reason))).collect(),
+        heartbeat_offload: settings.heartbeat_offload,
+        pin_dir: xdp.pins().map(|_| settings.pin_dir.display().to_string()),
+        interfaces: xdp.describe(settings.zero_copy),
+        engines: threads.iter().map(engine).collect(),
+    })
+}
+
+fn engine((scheduling, thread): &(Scheduling, ThreadStats)) -> api::Engine {
+    let (e, [p50_us, p99_us, max_us]) = (&thread.engine, thread.engine.lateness_us);
+    api::Engine {
+        cpu: scheduling.cpu,
+        realtime: scheduling.realtime,
+        sessions: e.sessions,
+        rx_packets: e.rx_packets,
+        tx_packets: e.tx_packets,
+        busy_us: e.busy / MICROSECOND,
+        timer_lateness: api::Lateness { p50_us, p99_us, max_us },
+        stalls: e.stalls,
+        longest_stall_us: e.longest_stall / MICROSECOND,
+        stretch_percent: e.stretch_percent,
+        overloads: e.overloads,
+    }
+}

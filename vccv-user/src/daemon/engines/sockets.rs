@@ -1,0 +1,160 @@
+//! An engine thread's sockets, as the engine's way in and way out.
+
+use std::cell::RefCell;
+
+use super::channel::EngineEnd;
+use super::steering::Steering;
+use crate::dataplane::{self, PacketSocket, Xsk};
+use crate::engine::{EngineIo, Event, Inbox, PortId, PuntReason};
+use crate::proto::time::Instant;
+
+/// Frames read in one turn, over all sockets.
+const RX_BUDGET: usize = 512;
+
+/// One thread's sockets on one device.
+pub struct DeviceSockets {
+    ifindex: u32,
+    /// One for each receive queue that this thread serves.
+    pub(super) sockets: Vec<Xsk>,
+    /// Sends if present; otherwise the first of `sockets` does.
+    fallback: Option<PacketSocket>,
+    /// The sockets are still to come, so redirected packets are being lost.
+    pub(super) is_transmit_only: bool,
+}
+
+impl DeviceSockets {
+    pub fn new(ifindex: u32, sockets: Vec<Xsk>, fallback: Option<PacketSocket>) -> Self {
+        Self { ifindex, sockets, fallback, is_transmit_only: false }
+    }
+
+    pub fn transmit_only(ifindex: u32, socket: PacketSocket) -> Self {
+        Self { is_transmit_only: true, ..Self::new(ifindex, Vec::new(), Some(socket)) }
+    }
+}
+
+/// Receiving and sending use the same sockets, but never at the same moment:
+/// a received frame only sets a timer.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "a device moves in and out without being copied or freed")]
+pub struct AllSockets(pub RefCell<Vec<Box<DeviceSockets>>>);
+
+pub struct Output<'a> {
+    devices: &'a AllSockets,
+    /// For each port, the ifindex that it sends on, and that device's position.
+    ports: Vec<(Option<u32>, Option<usize>)>,
+    pub channel: EngineEnd,
+    /// Frames are waiting for a driver that was busy.
+    pub backlog: bool,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(devices: &'a AllSockets, channel: EngineEnd) -> Self {
+        Self { devices, ports: Vec::new(), channel, backlog: false }
+    }
+
+    pub fn set_port(&mut self, port: PortId, ifindex: Option<u32>) {
+        let port = usize::from(port);
+        self.ports.resize(self.ports.len().max(port + 1), (None, None));
+        self.ports[port].0 = ifindex;
+        self.locate_devices();
+    }
+
+    pub fn swap_device(&mut self, ifindex: u32, other: &mut Option<Box<DeviceSockets>>) {
+        let mut devices = self.devices.0.borrow_mut();
+        let old =
+            devices.iter().position(|d| d.ifindex == ifindex).map(|at| devices.swap_remove(at));
+        devices.extend(std::mem::replace(other, old));
+        drop(devices);
+        self.locate_devices();
+    }
+
+    fn locate_devices(&mut self) {
+        let devices = self.devices.0.borrow();
+        for (ifindex, position) in &mut self.ports {
+            *position = devices.iter().position(|device| Some(device.ifindex) == *ifindex);
+        }
+    }
+}
+
+impl EngineIo for Output<'_> {
+    #[inline]
+    fn now(&mut self) -> Instant {
+        dataplane::now()
+    }
+
+    #[inline]
+    fn send(&mut self, port: PortId, frame: &[u8]) -> bool {
+        let Some(&(_, Some(position))) = self.ports.get(usize::from(port)) else { return false };
+        let Ok(mut devices) = self.devices.0.try_borrow_mut() else { return false };
+        let device = &mut devices[position];
+        match &mut device.fallback {
+            Some(socket) => {
+                socket.send(frame);
+                true
+            }
+            None => device.sockets.first_mut().is_some_and(|socket| socket.send(frame)),
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        self.backlog = false;
+        for device in self.devices.0.borrow_mut().iter_mut() {
+            match &mut device.fallback {
+                Some(socket) => socket.flush(),
+                None => self.backlog |= device.sockets.first_mut().is_some_and(Xsk::flush),
+            }
+        }
+    }
+
+    fn report(&mut self, event: Event) {
+        self.channel.report(event);
+    }
+
+    fn post(&mut self, reason: PuntReason, session: u32, at: Instant, frame: &[u8]) -> bool {
+        self.channel.post(reason, session, at, frame)
+    }
+}
+
+pub struct Input<'a> {
+    pub devices: &'a AllSockets,
+    pub steering: Steering,
+    pub busy_poll: bool,
+    /// The last turn read several frames, so more are likely on their way.
+    pub is_streaming: bool,
+}
+
+impl Inbox for Input<'_> {
+    #[inline]
+    fn receive(&mut self, mut deliver: impl FnMut(Instant, &[u8])) -> bool {
+        let mut devices = self.devices.0.borrow_mut();
+        if self.busy_poll {
+            devices.iter().flat_map(|device| &device.sockets).for_each(Xsk::busy_poll);
+        }
+        let mut total = 0;
+        // In rounds, so that a flooded queue cannot keep the others waiting.
+        let emptied = loop {
+            let mut round = self.steering.collect(&mut deliver);
+            for socket in devices.iter_mut().flat_map(|device| &mut device.sockets) {
+                let count = socket.fetch();
+                if count > 0 {
+                    let now = dataplane::now();
+                    socket.warm();
+                    socket.deliver(|frame| {
+                        if !self.steering.forward(frame) {
+                            deliver(now, frame);
+                        }
+                    });
+                    round += count;
+                }
+            }
+            total += round;
+            if round == 0 || total >= RX_BUDGET {
+                break round == 0;
+            }
+        };
+        self.steering.notify();
+        self.is_streaming = total > 1;
+        emptied
+    }
+}

@@ -1,0 +1,175 @@
+//! An engine thread: turns, jobs from the control plane, and sleep.
+
+use std::iter;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
+
+use super::channel::{Command, EngineEnd, Waker};
+use super::sockets::{AllSockets, DeviceSockets, Input, Output};
+use super::steering::Steering;
+use crate::dataplane::thread::{Poller, set_realtime};
+use crate::dataplane::{Xsk, now};
+use crate::engine::{Engine, EngineIo, LONGEST_SLEEP, Outage, PuntReason, TICK};
+use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
+
+const DEFAULT_PRIORITY: u8 = 10;
+/// A sleep this short ignores the sockets: waking for each frame would cost more
+/// than the wait.
+const NAP: Nanos = 2 * TICK;
+/// Going to sleep costs as much as several packets, so a busy thread does it seldom.
+const SHORTEST_NAP: Nanos = TICK;
+/// A real-time thread that has run for `LONGEST_RUN` rests, to stay below the
+/// 95 % at which Linux would stop it for 50 ms.
+const LONGEST_RUN: Nanos = 2 * MILLISECOND;
+const REST: Nanos = 125 * MICROSECOND;
+
+pub struct EngineThread {
+    pub engine: Engine,
+    pub channel: EngineEnd,
+    pub waker: Waker,
+    pub steering: Steering,
+    pub busy_poll: bool,
+}
+
+/// Sets up the calling thread. True if it got real-time priority.
+pub fn schedule(cpu: Option<usize>, priority: Option<u8>) -> Result<bool> {
+    if let Some(cpu) = cpu {
+        let mut set = CpuSet::new();
+        set.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).map_err(|error| {
+            anyhow!("cpus: cannot run on CPU {cpu}: sched_setaffinity: {error}; name CPUs that `lscpu` lists as online")
+        })?;
+    }
+    nix::sys::prctl::set_timerslack(1).ok();
+    match priority {
+        None => Ok(set_realtime(DEFAULT_PRIORITY).is_ok()),
+        Some(0) => Ok(false),
+        Some(priority) => set_realtime(priority).map(|()| true).map_err(|error| {
+            anyhow!("realtime_priority: sched_setscheduler: {error}; grant CAP_SYS_NICE, or remove the key")
+        }),
+    }
+}
+
+impl EngineThread {
+    pub fn run(self, realtime: bool) {
+        let Self { mut engine, channel, waker, steering, busy_poll } = self;
+        let devices = AllSockets::default();
+        let mut input = Input { devices: &devices, steering, busy_poll, is_streaming: false };
+        let mut output = Output::new(&devices, channel);
+        let mut poller = Poller::default();
+        poller.watch(iter::once(waker.as_fd().as_raw_fd()));
+        let mut rested = Rested { at: now(), credit: 0 };
+        let mut is_running = false;
+        loop {
+            if let Some(mut job) = output.channel.next_job() {
+                execute(&mut job.command, &mut engine, &input, &mut output);
+                if let Command::Sockets(..) = job.command {
+                    let devices = devices.0.borrow();
+                    let sockets = devices.iter().flat_map(|device| &device.sockets);
+                    poller.watch(iter::once(waker.as_fd().as_raw_fd()).chain(sockets.map(Xsk::fd)));
+                }
+                is_running = match job.command {
+                    Command::Run(_) => true,
+                    Command::Freeze => false,
+                    _ => is_running,
+                };
+                output.channel.finish(job);
+            }
+            let wake =
+                if is_running { engine.turn(&mut input, &mut output) } else { Instant::NEVER };
+            output.channel.notify();
+            if busy_poll && is_running {
+                continue;
+            }
+            let start = now();
+            let most = if output.channel.has_job() {
+                0
+            } else if output.backlog {
+                TICK
+            } else {
+                LONGEST_SLEEP
+            };
+            let owed = if realtime { rested.owed(start) } else { 0 };
+            match (wake - start).min(most) {
+                wait if wait.max(owed) == 0 => continue,
+                wait if wait <= NAP || (input.is_streaming && is_running) => std::thread::sleep(
+                    Duration::from_nanos(wait.max(owed).clamp(SHORTEST_NAP, NAP)),
+                ),
+                wait if poller.wait(wait, is_running) => waker.reset(),
+                _ => {}
+            }
+            rested.record(start, now());
+        }
+    }
+}
+
+/// Keeps sleep at `REST` for each `LONGEST_RUN` of work, or above.
+struct Rested {
+    at: Instant,
+    /// How much longer the thread may run.
+    credit: Nanos,
+}
+
+impl Rested {
+    fn owed(&self, now: Instant) -> Nanos {
+        if now - self.at > self.credit { REST } else { 0 }
+    }
+
+    fn record(&mut self, asleep: Instant, awake: Instant) {
+        let earned = (awake - asleep) * (LONGEST_RUN / REST);
+        self.credit = (self.credit.saturating_sub(asleep - self.at) + earned).min(10 * LONGEST_RUN);
+        self.at = awake;
+    }
+}
+
+fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output: &mut Output<'_>) {
+    let lacks_sockets = || input.devices.0.borrow().iter().any(|device| device.is_transmit_only);
+    match command {
+        Command::Edit(edits) => edits.iter_mut().for_each(|edit| engine.apply(edit, output)),
+        Command::Snapshot(sessions, out) => {
+            out.extend(sessions.iter().filter_map(|&session| engine.snapshot(session)));
+        }
+        Command::Stats(stats) => {
+            let devices = input.devices.0.borrow();
+            let sockets = devices.iter().flat_map(|device| &device.sockets);
+            stats.overruns =
+                input.steering.overruns + sockets.map(|s| s.stats().overruns).sum::<u64>();
+            stats.engine = engine.stats();
+        }
+        Command::Sockets(ifindex, device) => {
+            let is_transmit_only = |device: &Option<Box<DeviceSockets>>| {
+                device.as_ref().is_some_and(|d| d.is_transmit_only)
+            };
+            let comes = is_transmit_only(device);
+            output.swap_device(*ifindex, device);
+            // Another attempt to bind earns no more time, or a lasting fault would hide failures.
+            if (comes && !is_transmit_only(device)) || !lacks_sockets() {
+                engine.set_outage(Outage::NoReceiveSocket, lacks_sockets(), now());
+            }
+        }
+        Command::Send(frames, at) => {
+            *at = now();
+            for frame in frames.iter() {
+                if output.send(frame.port, &frame.frame)
+                    && engine.is_captured(frame.session.number())
+                {
+                    output.post(PuntReason::Sent, frame.session.number(), *at, &frame.frame);
+                }
+            }
+            output.flush();
+        }
+        Command::Run(previous) => {
+            if let Some(previous) = previous {
+                engine.resume(previous.predecessor(), output);
+            }
+            engine.set_outage(Outage::NotAttached, previous.is_some(), now());
+            engine.set_outage(Outage::NoReceiveSocket, lacks_sockets(), now());
+        }
+        Command::Attached => engine.set_outage(Outage::NotAttached, false, now()),
+        Command::Freeze => engine.freeze(now()),
+        Command::Egress(port, ifindex) => output.set_port(*port, *ifindex),
+    }
+}

@@ -1,0 +1,168 @@
+//! The OAM that is too slow and too varied for the engines: static status messages,
+//! periodic and on-demand pings, and the answers to the peer's pings.
+
+mod periodic;
+mod ping;
+mod responder;
+mod scheduler;
+mod status;
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use periodic::PeriodicPing;
+use ping::PendingPings;
+pub use ping::PingRun;
+use responder::Responder;
+use scheduler::Scheduler;
+use status::StatusExchange;
+use tokio::sync::Notify;
+use vccv_common::tag::{Message, Tag};
+
+use super::SessionId;
+use super::engines::Outbound;
+use super::sessions::{Session, SessionTable};
+use crate::proto::drops::OamDrop;
+use crate::proto::ping::Reply;
+use crate::proto::time::Instant;
+use crate::wire::ip::Packet;
+
+/// What goes on for one pseudowire.
+#[derive(Default)]
+struct OamState {
+    status: StatusExchange,
+    periodic: PeriodicPing,
+}
+
+#[derive(Default)]
+struct State {
+    /// Only of the sessions that have something going on.
+    sessions: HashMap<SessionId, OamState>,
+    pending_pings: PendingPings,
+    responder: Responder,
+    replies: Vec<Outbound>,
+    drops: HashMap<OamDrop, u64>,
+}
+
+#[derive(Default)]
+pub struct Oam {
+    scheduler: Scheduler,
+    state: RefCell<State>,
+    has_replies: Notify,
+}
+
+/// The outcome of polling one session.
+pub struct Polled {
+    pub next: Instant,
+    /// Its persisted state has changed.
+    pub must_save: bool,
+}
+
+impl Oam {
+    pub fn scheduler(&self) -> &Scheduler {
+        &self.scheduler
+    }
+
+    /// Adds the messages that are due to `frames`, and tells the session what has been learned.
+    pub fn poll(
+        &self,
+        now: Instant,
+        id: SessionId,
+        session: &mut Session,
+        frames: &mut Vec<Outbound>,
+    ) -> Polled {
+        let sessions = &mut self.state.borrow_mut().sessions;
+        let has_timers = session
+            .service()
+            .is_some_and(|pw| pw.status_refresh.is_some() || pw.ping_interval.is_some());
+        let mut idle = OamState::default();
+        let state = if has_timers {
+            sessions.entry(id).or_default()
+        } else {
+            sessions.remove(&id);
+            &mut idle
+        };
+        let next = state.status.poll(now, id, session, frames);
+        let next = next.min(state.periodic.poll(now, id, session, frames));
+        session.set_reachable(state.periodic.is_reachable());
+        Polled { next, must_save: session.set_peer_status(state.status.peer()) }
+    }
+
+    pub fn forget(&self, id: SessionId) {
+        let mut state = self.state.borrow_mut();
+        state.sessions.remove(&id);
+        state.responder.forget(id);
+    }
+
+    /// Takes a ping or a status message that arrived at `at`.
+    pub fn handle_frame(&self, at: Instant, frame: &[u8], sessions: &SessionTable) {
+        let Some(tag) = Tag::read(frame) else { return };
+        let (id, payload) =
+            (SessionId::new(tag.session), frame.get(tag.payload_at..).unwrap_or_default());
+        let state = &mut *self.state.borrow_mut();
+        let result = match (tag.message, Packet::parse(payload)) {
+            (Message::Status, _) => self.handle_status(state, id, at, payload),
+            (_, None) => Err(OamDrop::PingInvalid),
+            (_, Some(packet)) if let Some(reply) = Reply::from_packet(&packet) => {
+                return self.handle_reply(state, id, at, reply);
+            }
+            (_, Some(packet)) => {
+                state.responder.answer(id, at, frame, &packet, sessions).map(|reply| {
+                    state.replies.extend(reply);
+                    self.has_replies.notify_one();
+                })
+            }
+        };
+        if let Err(reason) = result {
+            *state.drops.entry(reason).or_default() += 1;
+        }
+    }
+
+    fn handle_status(
+        &self,
+        state: &mut State,
+        id: SessionId,
+        at: Instant,
+        payload: &[u8],
+    ) -> Result<(), OamDrop> {
+        let message = crate::wire::status::Message::parse(payload).ok_or(OamDrop::StatusInvalid)?;
+        if let Some(oam) = state.sessions.get_mut(&id) {
+            oam.status.handle_message(at, message);
+            self.scheduler.poll_now(id);
+        }
+        Ok(())
+    }
+
+    fn handle_reply(&self, state: &mut State, id: SessionId, at: Instant, reply: Reply) {
+        let is_on_demand = state.pending_pings.deliver(id, reply, at);
+        let periodic = state.sessions.get_mut(&id).map(|oam| &mut oam.periodic);
+        if periodic.is_some_and(|periodic| periodic.handle_reply(reply, is_on_demand)) {
+            self.scheduler.poll_now(id);
+        }
+    }
+
+    /// Waits for replies to the peers' pings.
+    pub async fn next_replies(&self) -> Vec<Outbound> {
+        self.has_replies.notified().await;
+        std::mem::take(&mut self.state.borrow_mut().replies)
+    }
+
+    pub fn drops(&self, reason: OamDrop) -> u64 {
+        self.state.borrow().drops.get(&reason).copied().unwrap_or(0)
+    }
+}
+
+/// A message for a session's control channel. `None` if the session cannot send.
+fn outbound(
+    id: SessionId,
+    session: &Session,
+    channel_type: u16,
+    message: &[u8],
+) -> Option<Outbound> {
+    let adjacency = session.adjacency()?;
+    let frame = session.channel()?.frame(&adjacency.header, channel_type, message)?.bytes;
+    Some(Outbound { session: id, port: adjacency.port, frame })
+}
+
+#[cfg(test)]
+mod tests;

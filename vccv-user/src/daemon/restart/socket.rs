@@ -1,0 +1,118 @@
+//! The socket pair between a daemon and its successor. It carries messages of text,
+//! each with at most one descriptor.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, sockopt};
+use nix::sys::time::TimeVal;
+
+use crate::dataplane::{descriptors, readiness};
+
+/// The first message. A later release must keep reading what follows it.
+const GREETING: &str = "vccv handover 1";
+const MAX_TEXT: usize = 8192;
+
+pub struct HandoverSocket(OwnedFd);
+
+impl HandoverSocket {
+    /// Our end, on which no send blocks for longer than `patience`, and the successor's.
+    pub fn pair(patience: Duration) -> Result<(Self, OwnedFd)> {
+        let (ours, theirs) = socket::socketpair(
+            AddressFamily::Unix,
+            SockType::SeqPacket,
+            None,
+            SockFlag::SOCK_CLOEXEC,
+        )?;
+        socket::setsockopt(&ours, sockopt::SendTimeout, &TimeVal::new(patience.as_secs() as _, 0))?;
+        Ok((Self(ours), theirs))
+    }
+
+    pub fn from_stdin() -> io::Result<Self> {
+        io::stdin().as_fd().try_clone_to_owned().map(Self)
+    }
+
+    pub fn send(&self, text: &str, fd: Option<BorrowedFd<'_>>) -> Result<()> {
+        Ok(descriptors::send(self.0.as_fd(), &text.as_bytes()[..text.len().min(MAX_TEXT)], fd)?)
+    }
+
+    /// The text is empty once the other end has gone.
+    fn receive(&self, flags: MsgFlags) -> io::Result<(String, Option<OwnedFd>)> {
+        let mut text = [0; MAX_TEXT];
+        let (len, fd) = descriptors::receive(self.0.as_fd(), &mut text, flags)?;
+        Ok((String::from_utf8_lossy(&text[..len]).into_owned(), fd))
+    }
+
+    /// Any other message is the other end's error.
+    pub async fn expect(&self, word: &str) -> Result<()> {
+        let ready = readiness(&self.0)?;
+        loop {
+            match self.receive(MsgFlags::MSG_DONTWAIT).map_err(|error| error.kind()) {
+                Err(ErrorKind::WouldBlock) => ready.readable().await?.clear_ready(),
+                // Reported once if it left messages unread; what it sent is still there.
+                Err(ErrorKind::ConnectionReset) => {}
+                Ok((text, _)) if text == word => return Ok(()),
+                Ok((text, _)) if !text.is_empty() => bail!(text),
+                _ => bail!("it exited"),
+            }
+        }
+    }
+
+    pub fn send_descriptors(&self, named: &[(String, BorrowedFd<'_>)]) -> Result<()> {
+        self.send(GREETING, None)?;
+        named.iter().try_for_each(|(name, fd)| self.send(name, Some(*fd)))?;
+        self.send("end", None)
+    }
+
+    pub fn receive_descriptors(&self) -> Result<HashMap<String, OwnedFd>> {
+        let (greeting, _) =
+            self.receive(MsgFlags::empty()).context("--takeover is for `vccvctl restart`")?;
+        ensure!(
+            greeting == GREETING,
+            "the running daemon speaks {greeting:?}, which this release does not"
+        );
+        let mut named: HashMap<String, OwnedFd> = HashMap::new();
+        while let (name, Some(fd)) = self.receive(MsgFlags::empty())? {
+            named.insert(name, fd);
+        }
+        Ok(named)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+    use std::io::Write;
+
+    use super::*;
+
+    fn pair() -> (HandoverSocket, HandoverSocket) {
+        let (ours, theirs) = HandoverSocket::pair(Duration::from_secs(1)).unwrap();
+        (ours, HandoverSocket(theirs))
+    }
+
+    #[test]
+    fn descriptors_arrive_by_name_and_another_version_is_refused() {
+        let ((old, new), file) = (pair(), tempfile::tempfile().unwrap());
+        old.send_descriptors(&[("map x".into(), file.as_fd())]).unwrap();
+        let received = new.receive_descriptors().unwrap().remove("map x").unwrap();
+        File::from(received).write_all(b"abc").unwrap();
+        assert_eq!(file.metadata().unwrap().len(), 3);
+        old.send("vccv handover 99", None).unwrap();
+        assert!(new.receive_descriptors().unwrap_err().to_string().contains("handover 99"));
+    }
+
+    #[tokio::test]
+    async fn a_successor_that_fails_with_messages_unread_still_gives_its_reason() {
+        let (old, new) = pair();
+        old.send("unread", None).unwrap();
+        new.send("bad file", None).unwrap();
+        drop(new);
+        for expected in ["bad file", "it exited"] {
+            assert_eq!(old.expect("ready").await.unwrap_err().to_string(), expected);
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! States, changes and encapsulations in an operator's words.
+
+use super::Session;
+use crate::config::NextHop;
+use crate::engine::{Change, Snapshot};
+use crate::proto::bfd::Role;
+use crate::proto::defects::Defect;
+use crate::proto::encap::{ControlChannel, Encapsulation, Transport};
+use crate::proto::mep::Misconnection;
+use crate::proto::monitor::Condition;
+use crate::proto::time::Micros;
+use crate::wire::bfd::{Diag, State};
+use crate::wire::status::Status;
+
+pub fn change(change: &Change) -> String {
+    match change.new.state {
+        State::Up => service(&change.new).unwrap_or_else(|| "the path is up".into()),
+        State::AdminDown => "disabled".into(),
+        _ if change.old_state == State::AdminDown => "enabled".into(),
+        _ if change.silence_us > 0 => {
+            format!("nothing received for {}", Micros(change.silence_us.into()))
+        }
+        _ if let Some(words) = held_down(&change.new, None) => words,
+        _ if change.new.deaf => "nothing is received".into(),
+        state => peer(state, change.remote_state, change.remote_diag),
+    }
+}
+
+/// Why a session that is Up is not in service.
+fn service(condition: &Condition) -> Option<String> {
+    match condition {
+        Condition { in_service: true, .. } => None,
+        Condition { circuit, .. } if *circuit != Status::CLEAR => {
+            Some(format!("local {}", circuit.words()))
+        }
+        Condition { peer_status, .. } if *peer_status != Status::CLEAR => {
+            Some(format!("the peer reports: {}", peer_status.words()))
+        }
+        Condition { deaf: true, .. } => Some("pings get no good reply".into()),
+        _ => Some("the peer reports a defect".into()),
+    }
+}
+
+fn held_down(condition: &Condition, cause: Option<Misconnection>) -> Option<String> {
+    if condition.defects.has(Defect::Misconnectivity) {
+        return Some(match cause {
+            Some(Misconnection::Source(id)) => format!("mis-connected to the MEP with {id}"),
+            Some(Misconnection::Discriminator(d)) => {
+                format!("mis-connected: packets arrive for discriminator {d}")
+            }
+            Some(Misconnection::Encapsulation) => "mis-connected: BFD arrives in IP".into(),
+            Some(Misconnection::Authentication) => {
+                "mis-connected: packets fail authentication".into()
+            }
+            None => "mis-connected".into(),
+        });
+    }
+    let period = condition
+        .defects
+        .has(Defect::UnexpectedPeriod)
+        .then_some("the peer's interval or multiplier is not ours");
+    (condition.diag == Diag::PATH_DOWN)
+        .then_some("the server layer reports link down or lock")
+        .or(period)
+        .map(Into::into)
+}
+
+fn peer(state: State, remote: State, diag: Diag) -> String {
+    match (state, remote, diag) {
+        (_, State::AdminDown, _) => "the peer is administratively down".into(),
+        (_, State::Down, Diag::TIME_EXPIRED) => "the peer does not hear us".into(),
+        (State::Init, _, Diag::NONE | Diag::NEIGHBOR_DOWN) => {
+            "we hear the peer, and wait for it to hear us".into()
+        }
+        (_, _, Diag::NONE) => format!("the peer says {remote}"),
+        _ => format!("the peer says {remote}: {}", diag.words()),
+    }
+}
+
+/// Why a session is not Up, or not in service. `fault` is what ails its interface.
+pub fn not_up(session: &Session, snapshot: &Snapshot, fault: Option<&str>) -> Option<String> {
+    let (condition, remote) = (&snapshot.condition, snapshot.remote);
+    let has_bfd = session.plan().profile.role != Role::Off;
+    Some(match (condition.state, fault, session.config().next_hop) {
+        (State::Up, ..) => return service(condition),
+        (State::AdminDown, ..) => "disabled".into(),
+        (_, Some(fault), _) => format!("interface {}: {fault}", session.config().interface),
+        _ if let Some(fault) = session.fault() => fault.into(),
+        _ if session.inputs().unsignalled => unsignalled(session),
+        _ if let Some(refusal) = session.refusal() => format!("no VCCV is sent: {refusal}"),
+        (_, _, NextHop::Address(hop)) if session.adjacency().is_none() => {
+            format!("next hop {hop} is unresolved")
+        }
+        _ if !has_bfd => service(condition).unwrap_or_else(|| "it runs no BFD".into()),
+        _ if let Some(words) = held_down(condition, snapshot.misconnection) => words,
+        _ if session.plan().profile.role == Role::Head => "starting".into(),
+        _ if remote.discriminator != 0 && !condition.deaf => {
+            peer(condition.state, remote.state, remote.diag)
+        }
+        _ => match snapshot.last_drop() {
+            Some(reason) => {
+                format!("packets arrive, but are dropped: {} ({})", reason.cause(), reason.name())
+            }
+            None if condition.deaf && snapshot.rx_packets > 0 => {
+                "the peer's packets stopped".into()
+            }
+            None if remote.diag == Diag::ADMIN_DOWN => "the peer shut down".into(),
+            None => "nothing received".into(),
+        },
+    })
+}
+
+pub fn unsignalled(session: &Session) -> String {
+    session
+        .trouble()
+        .map_or("not signalled yet".into(), |trouble| format!("not signalled: {trouble}"))
+}
+
+pub fn encapsulation(session: &Session) -> String {
+    let mut parts: Vec<String> =
+        session.config().vlans.iter().map(|vlan| format!("VLAN {}", vlan.id)).collect();
+    match session.encapsulation() {
+        Encapsulation::Ip(a) => {
+            parts.push(format!("UDP from {} to {}", a.source(), a.destination()))
+        }
+        Encapsulation::Channel(channel) => {
+            parts.push(transport(channel));
+            parts.extend(
+                channel.tp.map(|tp| format!("MPLS-TP CC on channel {:#06x}", tp.cc_channel)),
+            );
+            if channel.tp.is_none() {
+                parts.push(format!(
+                    "cc {}, cv {}",
+                    channel.cc.map_or("none", |cc| cc.name()),
+                    channel.cv.map_or("none", |cv| cv.name())
+                ));
+            }
+            parts.extend(channel.static_status.then(|| "static status".into()));
+        }
+    }
+    parts.join(", ")
+}
+
+fn transport(channel: &ControlChannel) -> String {
+    match &channel.transport {
+        Transport::Mpls(labels) => {
+            let stack = channel
+                .cc
+                .and_then(|cc| labels.stack(cc, false))
+                .map(|stack| stack.iter().map(|entry| entry.label).collect());
+            let out: Vec<String> = stack
+                .unwrap_or(Vec::from_iter(labels.remote))
+                .iter()
+                .map(ToString::to_string)
+                .collect();
+            let or_none = |text: String| if text.is_empty() { "none".into() } else { text };
+            let local = or_none(labels.local.map(|label| label.to_string()).unwrap_or_default());
+            format!(
+                "MPLS in {local} out {}, {}control word",
+                or_none(out.join("/")),
+                if labels.control_word { "" } else { "no " }
+            )
+        }
+        Transport::L2tp(l2tp) => {
+            let over = l2tp
+                .ports
+                .map_or("IP".into(), |(local, remote)| format!("UDP {local} to {remote}"));
+            format!(
+                "L2TPv3 over {over} with {}, session in {} out {}",
+                l2tp.addresses.destination(),
+                l2tp.session_ids.0,
+                l2tp.session_ids.1
+            )
+        }
+    }
+}

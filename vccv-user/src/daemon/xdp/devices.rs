@@ -1,0 +1,227 @@
+//! The devices that we run on, each with the XDP program attached, and their pins.
+
+use std::collections::{BTreeMap, BTreeSet, btree_map};
+
+use anyhow::{Context, Result};
+use tracing::{info, warn};
+
+use super::queues::{self, Binding};
+use crate::api;
+use crate::config;
+use crate::daemon::engines::Engines;
+use crate::dataplane::{self, Attachment, Channels, Mode, Pins, Program, XdpMode, errno};
+use crate::netlink::{Link, Tables};
+
+struct Device {
+    name: String,
+    attachment: Attachment,
+    /// The queues that have sockets.
+    binding: Option<Binding>,
+    /// The attachment came from another daemon, which may still hold the queues.
+    is_inherited: bool,
+    /// No session uses it. The program stays, because detaching can reset a link.
+    is_idle: bool,
+    /// What the operator should know.
+    note: Option<String>,
+}
+
+pub struct Devices {
+    by_ifindex: BTreeMap<u32, Device>,
+    pins: Option<Pins>,
+    /// Start-up has succeeded, so the devices and the pin folder are ours alone.
+    is_published: bool,
+}
+
+impl Devices {
+    pub fn new(pins: Option<Pins>, inherited: Vec<(u32, Attachment)>) -> Self {
+        let device = |(ifindex, attachment)| (ifindex, Device::new(attachment, true));
+        Self { by_ifindex: inherited.into_iter().map(device).collect(), pins, is_published: false }
+    }
+
+    pub fn pins(&self) -> Option<&Pins> {
+        self.pins.as_ref()
+    }
+
+    pub fn is_published(&self) -> bool {
+        self.is_published
+    }
+
+    pub fn attachments(&self) -> impl Iterator<Item = (u32, &Attachment)> {
+        self.by_ifindex.iter().map(|(&ifindex, device)| (ifindex, &device.attachment))
+    }
+
+    fn in_use(&self) -> impl Iterator<Item = &Device> {
+        self.by_ifindex.values().filter(|device| !device.is_idle)
+    }
+
+    pub fn describe(&self, zero_copy: bool) -> impl Iterator<Item = api::Interface> {
+        self.in_use().map(move |device| api::Interface {
+            name: device.name.clone(),
+            attach_mode: Some(device.attachment.mode),
+            socket_mode: Some(if zero_copy { "zero-copy" } else { "copy" }.into()),
+            queues: device.binding.map_or(0, |binding| binding.channels.rx),
+            note: device.note.clone(),
+        })
+    }
+
+    pub fn is_any_promiscuous(&self, tables: &Tables) -> bool {
+        self.by_ifindex.keys().filter_map(|&ifindex| tables.link(ifindex)).any(|l| l.promiscuous)
+    }
+
+    /// Whether a driver has changed its queues, which it need not announce.
+    pub fn have_changed(&self) -> bool {
+        self.in_use().any(|device| {
+            dataplane::channels(&device.name).is_some_and(|now| !device.is_bound_to(now))
+        })
+    }
+
+    /// Makes every attachment run `program`.
+    pub fn switch_all(&self, program: &Program) -> Result<()> {
+        for device in self.by_ifindex.values() {
+            match device.attachment.switch_to(program) {
+                // The device has just been deleted.
+                Err(error) if errno(&error) == Some(libc::ENOLINK) => {}
+                result => result.with_context(|| {
+                    format!("cannot replace the XDP program on {}", device.name)
+                })?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn publish(&mut self, program: &mut Program) -> Result<()> {
+        self.is_published = true;
+        let Some(pins) = &self.pins else { return Ok(()) };
+        pins.publish(program)?;
+        self.attachments().try_for_each(|(ifindex, attachment)| pins.pin_link(ifindex, attachment))
+    }
+
+    /// Detaches, unless there is a next program to leave running, and a pin to keep it so.
+    pub fn withdraw(&mut self, program: &mut Program) {
+        for (ifindex, Device { name, attachment, .. }) in std::mem::take(&mut self.by_ifindex) {
+            if self.pins.is_some() && attachment.yield_to_next(program) {
+                info!("{name}: left the next program attached");
+            } else {
+                self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &attachment));
+                attachment.detach();
+            }
+        }
+        if let Some(pins) = &self.pins {
+            pins.withdraw(program.forwarding_keys().is_ok_and(|keys| !keys.is_empty()));
+        }
+    }
+
+    /// Starts on a device, or follows a change in it. `sessions` sizes the rings.
+    /// Attaching can reset a link, so an attachment is kept through any failure.
+    pub async fn open(
+        &mut self,
+        link: &Link,
+        sessions: usize,
+        program: &mut Program,
+        engines: &Engines,
+        settings: &config::Daemon,
+    ) -> Result<()> {
+        let (ifindex, allocated) = (link.index, link.rx_queues.max(1));
+        let channels =
+            dataplane::channels(&link.name).unwrap_or(Channels { rx: allocated, tx: allocated });
+        if let btree_map::Entry::Vacant(place) = self.by_ifindex.entry(ifindex) {
+            let attachment = Attachment::new(program, ifindex, settings.xdp_mode)?;
+            if let Some(pins) = self.pins.as_ref().filter(|_| self.is_published) {
+                pins.pin_link(ifindex, &attachment)
+                    .unwrap_or_else(|error| warn!("{}: {error:#}", link.name));
+            }
+            place.insert(Device::new(attachment, false));
+        }
+        let others = self.by_ifindex.iter().filter(|(other, _)| **other != ifindex);
+        let binding = Binding::beside(others.filter_map(|(_, d)| d.binding), ifindex, channels)?;
+        let Some(device) = self.by_ifindex.get_mut(&ifindex) else { return Ok(()) };
+        device.name.clone_from(&link.name);
+        device.is_idle = false;
+        device.review(settings.xdp_mode);
+        if device.is_bound_to(channels) {
+            return Ok(());
+        }
+        device.binding = None;
+        queues::transmit_only(ifindex, program, engines).await?;
+        if device.is_inherited && !self.is_published {
+            return Ok(());
+        }
+        let (zero_copy, busy_poll) = (settings.zero_copy, settings.busy_poll);
+        match binding.bind(sessions, zero_copy, busy_poll, program, engines).await {
+            // The old daemon has gone, so it is too late to refuse the restart.
+            Err(error) if zero_copy && device.is_inherited => {
+                warn!("{}: {error:#}; using copy mode", link.name);
+                binding.bind(sessions, false, busy_poll, program, engines).await?
+            }
+            result => result?,
+        }
+        device.binding = Some(binding);
+        let mode = device.attachment.mode.name();
+        info!("{}: XDP in {mode} mode, receive queues: {}", link.name, channels.rx);
+        Ok(())
+    }
+
+    pub async fn close_except(
+        &mut self,
+        keep: &BTreeSet<u32>,
+        program: &mut Program,
+        engines: &Engines,
+    ) -> Result<()> {
+        for (&ifindex, device) in &mut self.by_ifindex {
+            if !keep.contains(&ifindex) && !device.is_idle {
+                (device.is_idle, device.binding) = (true, None);
+                program.set_queues(ifindex, None)?;
+                engines.set_sockets(ifindex, Vec::new()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn forget_deleted(&mut self, tables: &Tables) {
+        let is_gone = |&ifindex: &u32, d: &mut Device| d.is_idle && tables.link(ifindex).is_none();
+        for (ifindex, device) in self.by_ifindex.extract_if(.., is_gone) {
+            self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &device.attachment));
+        }
+    }
+}
+
+impl Device {
+    fn new(attachment: Attachment, is_inherited: bool) -> Self {
+        let name = String::new();
+        Self { name, attachment, binding: None, is_inherited, is_idle: false, note: None }
+    }
+
+    fn is_bound_to(&self, channels: Channels) -> bool {
+        self.binding.is_some_and(|binding| binding.channels == channels)
+    }
+
+    /// Fixes or names whatever would keep packets from us, or slow them.
+    fn review(&mut self, wanted: XdpMode) {
+        let name = &self.name;
+        if dataplane::is_stripping_tags(name)
+            && dataplane::stop_stripping_tags(name).is_ok()
+            && !dataplane::is_stripping_tags(name)
+        {
+            info!("{name}: turned VLAN receive offload off, because it hides tags from XDP");
+        }
+        let is_other_mode = matches!(
+            (wanted, self.attachment.mode),
+            (XdpMode::Driver, Mode::Generic) | (XdpMode::Generic, Mode::Driver)
+        );
+        let note = if dataplane::is_stripping_tags(name) {
+            Some(format!(
+                "the driver hides VLAN tags from XDP, so tagged sessions cannot work; try `ethtool -K {name} rxvlan off`"
+            ))
+        } else if is_other_mode {
+            Some("xdp_mode changes only when the daemon is stopped and started".into())
+        } else {
+            self.attachment.fallback.as_ref().map(|error| {
+                format!("the driver refused XDP ({error}); using generic mode, which is slower")
+            })
+        };
+        if let Some(new) = note.as_ref().filter(|_| note != self.note) {
+            warn!("{name}: {new}");
+        }
+        self.note = note;
+    }
+}

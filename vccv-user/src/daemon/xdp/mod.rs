@@ -1,0 +1,196 @@
+//! Programs the dataplane to match the sessions and the kernel's links: which devices
+//! we run on, what the classifier matches, and where each session sends. One pass
+//! serves start-up and every later change, so they cannot disagree.
+
+mod classifier;
+mod devices;
+mod egress;
+mod interfaces;
+mod queues;
+
+use std::collections::{BTreeSet, HashSet};
+
+use anyhow::Result;
+use classifier::ClassifierTables;
+use devices::Devices;
+pub use egress::EgressLinks;
+use interfaces::Interfaces;
+use tracing::{info, warn};
+
+use super::SessionId;
+use super::engines::Engines;
+use super::sessions::{SessionTable, Sessions};
+use super::settings::Settings;
+use crate::api;
+use crate::dataplane::{Attachment, Pins, Program};
+use crate::engine::Edit;
+use crate::netlink::{Hop, MISSING, Netlink, Port};
+
+/// Sessions handled between two chances for other tasks to run.
+const STRIDE: usize = 1024;
+
+/// The other owners that programming works with.
+#[derive(Clone, Copy)]
+pub struct Surroundings<'a> {
+    pub sessions: &'a Sessions,
+    pub engines: &'a Engines,
+    pub netlink: &'a Netlink,
+    pub settings: &'a Settings,
+    pub egress: &'a EgressLinks,
+}
+
+pub struct Xdp {
+    program: Program,
+    devices: Devices,
+    interfaces: Interfaces,
+    classifier: ClassifierTables,
+}
+
+impl Xdp {
+    /// `links` still run another process's program.
+    pub fn new(program: Program, pins: Option<Pins>, links: Vec<(u32, Attachment)>) -> Self {
+        Self {
+            program,
+            devices: Devices::new(pins, links),
+            interfaces: Interfaces::default(),
+            classifier: ClassifierTables::default(),
+        }
+    }
+
+    pub fn program(&self) -> &Program {
+        &self.program
+    }
+
+    pub fn program_mut(&mut self) -> &mut Program {
+        &mut self.program
+    }
+
+    pub fn pins(&self) -> Option<&Pins> {
+        self.devices.pins()
+    }
+
+    /// By ifindex.
+    pub fn attachments(&self) -> impl Iterator<Item = (u32, &Attachment)> {
+        self.devices.attachments()
+    }
+
+    /// An interface and its fault, unless it is only missing and so may yet appear.
+    pub fn first_hard_fault(&self) -> Option<(&str, &str)> {
+        self.interfaces.faults().find(|&(_, fault)| fault != MISSING)
+    }
+
+    /// Whether something may have changed that netlink does not announce.
+    pub fn needs_attention(&self) -> bool {
+        self.first_hard_fault().is_some() || self.devices.have_changed()
+    }
+
+    /// Makes every attachment run our program.
+    pub fn switch_attachments(&self) -> Result<()> {
+        self.devices.switch_all(&self.program)
+    }
+
+    /// Takes the devices and the pin folder for our own, once no other process has a claim.
+    pub fn publish(&mut self) -> Result<()> {
+        self.devices.publish(&mut self.program)
+    }
+
+    /// Detaches and unpins.
+    pub fn withdraw(&mut self) {
+        self.devices.withdraw(&mut self.program);
+    }
+
+    /// The devices that we run on, then the configured interfaces that have a fault.
+    pub fn describe(&self, zero_copy: bool) -> Vec<api::Interface> {
+        let faulty = self.interfaces.faults().map(|(name, fault)| api::Interface {
+            name: name.to_owned(),
+            attach_mode: None,
+            socket_mode: None,
+            queues: 0,
+            note: Some(fault.to_owned()),
+        });
+        self.devices.describe(zero_copy).chain(faulty).collect()
+    }
+
+    /// Works out what each configured interface is now, and starts on its devices.
+    pub async fn update_interfaces(&mut self, around: Surroundings<'_>) -> Result<()> {
+        let Surroundings { sessions, engines, netlink, settings, egress } = around;
+        let (context, is_published) = (settings.current(), self.devices.is_published());
+        let listed = self.interfaces.list(&sessions.read())?;
+        let mut used: BTreeSet<u32> = BTreeSet::new();
+        for (name, session_count) in listed {
+            let resolved = Port::resolve(&name, &netlink.tables());
+            let (mut fault, port) = (resolved.as_ref().err().cloned(), resolved.ok());
+            for &ifindex in port.iter().flat_map(|port| &port.devices) {
+                let Some(link) = netlink.tables().link(ifindex).cloned() else { continue };
+                used.insert(ifindex);
+                let program = &mut self.program;
+                let opened =
+                    self.devices.open(&link, session_count, program, engines, &context.daemon);
+                if let Err(error) = opened.await {
+                    fault = Some(format!("{error:#}"));
+                }
+            }
+            match (self.interfaces.set(&name, port, fault.clone()), fault) {
+                (Some(_), None) => info!("interface {name:?} is ready"),
+                // At start-up, any other fault is the error that ends the process.
+                (old, Some(new))
+                    if old.as_ref() != Some(&new) && (is_published || new == MISSING) =>
+                {
+                    warn!("{}: {new}", settings.describe_interface(&name));
+                }
+                _ => {}
+            }
+        }
+        egress.set_interfaces(self.interfaces.iter());
+        egress.update(netlink, engines).await?;
+        // Until then, an attachment that we do not need is still another daemon's.
+        if is_published {
+            self.devices.close_except(&used, &mut self.program, engines).await?;
+            self.devices.forget_deleted(&netlink.tables());
+        }
+        Ok(())
+    }
+
+    /// Updates every session's classifier entries and adjacency. Returns the sessions
+    /// whose frames now leave another way.
+    pub async fn update_sessions(&mut self, around: Surroundings<'_>) -> Result<Vec<SessionId>> {
+        let Surroundings { sessions, engines, netlink, settings, .. } = around;
+        let mut pass = self.classifier.start_pass(&self.interfaces);
+        let (mut moved, mut next_hops): (Vec<SessionId>, HashSet<Hop>) = Default::default();
+        let ids = sessions.read().ids();
+        for chunk in ids.chunks(STRIDE) {
+            let mut update = |id: SessionId, table: &mut SessionTable| {
+                let session = table.get_mut(id)?;
+                let matched = pass.update(id, session, &mut self.program);
+                let adjacency =
+                    self.interfaces.adjacency(session, &netlink.tables(), &mut next_hops);
+                let adjacency = matched.map(|()| adjacency).map_err(|error| format!("{error:#}"));
+                session.set_adjacency(adjacency).then(|| {
+                    moved.push(id);
+                    Edit::Route(id.number(), session.route())
+                })
+            };
+            let edits: Vec<Edit> =
+                chunk.iter().filter_map(|&id| update(id, &mut sessions.write())).collect();
+            pass.enable_features(self.program.shared());
+            engines.edit(edits).await?;
+            tokio::task::yield_now().await;
+        }
+        let features = pass.finish(&mut self.program)?;
+        self.classifier.update_globals(
+            features,
+            self.devices.is_any_promiscuous(&netlink.tables()),
+            &settings.current().daemon,
+            &netlink.tables(),
+            &mut self.program,
+        )?;
+        netlink.set_next_hops(next_hops);
+        netlink.solicit().await;
+        Ok(moved)
+    }
+
+    /// Takes a removed session out of the classifier's tables.
+    pub fn forget(&mut self, id: SessionId) -> Result<()> {
+        self.classifier.forget(id, &mut self.program)
+    }
+}

@@ -1,0 +1,105 @@
+//! A network device, as netlink describes it.
+
+use rtnetlink::packet_route::link::{
+    BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData, InfoVlan, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus, VlanProtocol, XdpAttached,
+};
+
+use crate::wire::ethernet::{Mac, Vlan};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    pub mac: Mac,
+    pub mtu: u32,
+    pub is_ethernet: bool,
+    /// Administratively up.
+    pub enabled: bool,
+    pub has_xdp: bool,
+    /// Up, with carrier.
+    pub running: bool,
+    /// Allocated; the driver may use fewer.
+    pub rx_queues: u32,
+    pub master: Option<u32>,
+    /// A bond member that carries no traffic now: a backup, or one that LACP has not brought in.
+    pub is_standby: bool,
+    pub promiscuous: bool,
+    pub kind: LinkKind,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum LinkKind {
+    #[default]
+    Plain,
+    Vlan {
+        parent: u32,
+        tag: Vlan,
+    },
+    /// `active` is the member in use, in the modes that have one.
+    Bond {
+        active: Option<u32>,
+    },
+}
+
+impl From<&LinkMessage> for Link {
+    fn from(message: &LinkMessage) -> Self {
+        let mut link = Link {
+            index: message.header.index,
+            is_ethernet: matches!(
+                message.header.link_layer_type,
+                LinkLayerType::Ether | LinkLayerType::Loopback
+            ),
+            enabled: message.header.flags.contains(LinkFlags::Up),
+            running: message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+            ..Link::default()
+        };
+        let (mut parent, mut infos): (u32, &[LinkInfo]) = (0, &[]);
+        for attribute in &message.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name.clone_from(name),
+                LinkAttribute::Address(bytes) => {
+                    link.mac = Mac(bytes[..].try_into().unwrap_or_default())
+                }
+                LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
+                LinkAttribute::Xdp(items) => {
+                    link.has_xdp = items.iter().any(
+                        |item| matches!(item, LinkXdp::Attached(how) if *how != XdpAttached::None),
+                    )
+                }
+                LinkAttribute::Promiscuity(count) => link.promiscuous = *count > 0,
+                LinkAttribute::NumRxQueues(count) => link.rx_queues = *count,
+                LinkAttribute::Controller(master) => link.master = Some(*master),
+                LinkAttribute::Link(index) => parent = *index,
+                LinkAttribute::LinkInfo(list) => infos = list,
+                _ => {}
+            }
+        }
+        for info in infos {
+            if let LinkInfo::PortData(InfoPortData::BondPort(items)) = info {
+                let is_in_use = |item: &InfoBondPort| match item {
+                    InfoBondPort::BondPortState(state) => *state == BondPortState::Active,
+                    InfoBondPort::MiiStatus(status) => *status == MiiStatus::Up,
+                    _ => true,
+                };
+                link.is_standby = !items.iter().all(is_in_use);
+            }
+            link.kind = match info {
+                LinkInfo::Data(InfoData::Vlan(items)) => {
+                    let id = items.iter().find_map(|item| {
+                        if let InfoVlan::Id(id) = item { Some(*id) } else { None }
+                    });
+                    let service = items.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Ad));
+                    LinkKind::Vlan { parent, tag: Vlan { id: id.unwrap_or(0), service } }
+                }
+                LinkInfo::Data(InfoData::Bond(items)) => LinkKind::Bond {
+                    active: items.iter().find_map(|item| {
+                        if let InfoBond::ActivePort(i) = item { Some(*i) } else { None }
+                    }),
+                },
+                _ => link.kind,
+            };
+        }
+        link
+    }
+}

@@ -1,0 +1,26 @@
+//! Links for unit tests.
+
+use super::{Link, LinkKind, Tables};
+use crate::wire::ethernet::Vlan;
+
+/// `eth0`, with `eth0.10` on it, and `bond0` of `member0` and `member1`. All are running.
+pub fn tables() -> Tables {
+    let vlan = LinkKind::Vlan { parent: 1, tag: Vlan { id: 10, service: false } };
+    let mut tables = Tables::default();
+    for (index, name, kind, master) in [
+        (1, "eth0", LinkKind::Plain, None),
+        (2, "eth0.10", vlan, None),
+        (3, "bond0", LinkKind::Bond { active: None }, None),
+        (4, "member0", LinkKind::Plain, Some(3)),
+        (5, "member1", LinkKind::Plain, Some(3)),
+    ] {
+        let link = Link { index, name: name.into(), kind, master, ..Link::default() };
+        tables.set_link(index, Some(Link { is_ethernet: true, running: true, ..link }));
+    }
+    tables
+}
+
+pub fn set_running(tables: &mut Tables, name: &str, running: bool) {
+    let link = Link { running, ..tables.find(name).unwrap().clone() };
+    tables.set_link(link.index, Some(link));
+}
