@@ -43,7 +43,8 @@ struct Pass<'a> {
     context: Context,
     dir: &'a Path,
     only: Option<&'a BTreeSet<String>>,
-    mentions: HashMap<String, usize>,
+    /// Where each interface is first named.
+    first_offsets: HashMap<String, usize>,
     problems: Vec<Problem>,
 }
 
@@ -94,7 +95,7 @@ impl Reader {
             context: self.config.context.clone(),
             dir,
             only,
-            mentions: HashMap::new(),
+            first_offsets: HashMap::new(),
             problems: Vec::new(),
         };
         if let Err(problem) = self.read_tables(text, is_main, &mut pass) {
@@ -104,7 +105,7 @@ impl Reader {
         if !pass.problems.is_empty() {
             return Err(Error::at(&places, pass.problems));
         }
-        for (name, offset) in pass.mentions {
+        for (name, offset) in pass.first_offsets {
             self.config.mentions.entry(name).or_insert_with(|| places.of(offset));
         }
         Ok(pass.context)
@@ -182,9 +183,9 @@ impl Reader {
             .admit(&session, &pass.context.daemon)
             .map_err(|(key, message)| fields.problem(key, message))?;
         for name in session.interfaces() {
-            if !pass.mentions.contains_key(name) {
+            if !pass.first_offsets.contains_key(name) {
                 let key = if name == session.interface { "interface" } else { "also_receive_on" };
-                pass.mentions.insert(name.to_owned(), fields.offset(key));
+                pass.first_offsets.insert(name.to_owned(), fields.offset(key));
             }
         }
         Ok(session)

@@ -243,7 +243,8 @@ impl Daemon {
     }
 
     pub async fn update_adjacencies(&self, xdp: &mut Xdp) -> Result<()> {
-        let moved = xdp.update_sessions(self.surroundings()).await?;
+        let mut moved: Vec<SessionId> = Vec::new();
+        let result = xdp.update_sessions(self.surroundings(), &mut moved).await;
         if !moved.is_empty() {
             self.state_file.save_soon();
         }
@@ -254,7 +255,7 @@ impl Daemon {
         for id in moved.into_iter().filter(has_service).chain(with_circuits.map(|(id, _)| id)) {
             self.oam.scheduler().poll_now(id);
         }
-        Ok(())
+        result
     }
 }
 

@@ -81,6 +81,10 @@ impl Settings {
         let (key, remedy) = match changed.min_by_key(|&(_, by)| std::cmp::Reverse(by)) {
             None | Some((_, AppliedBy::Reload)) => return Ok(()),
             Some((key, AppliedBy::Restart)) => (key, "`vccvctl restart` applies it, with no flap"),
+            Some((key @ "socket", _)) if !self.additions.borrow().is_empty() => (
+                key,
+                "stop the daemon, move SOCKET.state, which holds the added sessions, and start it again",
+            ),
             Some((key, AppliedBy::StopAndStart)) => {
                 (key, "stop the daemon and start it again, which takes every session down")
             }

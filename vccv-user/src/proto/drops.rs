@@ -5,13 +5,31 @@ use vccv_common::counters::Reason;
 
 use super::bfd::Discard;
 
-/// Why the control plane dropped a ping or a status message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum OamDrop {
-    PingRateLimited,
-    PingInvalid,
-    PingReplyFailed,
-    StatusInvalid,
+/// Makes an enum, its list and its names from one list.
+macro_rules! reasons {
+    ($(#[$doc:meta])* $type:ident: $($variant:ident => $name:literal,)*) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $type { $($variant,)* }
+
+        impl $type {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+pub(super) use reasons;
+
+reasons! {
+    /// Why the control plane dropped a ping or a status message.
+    OamDrop:
+    PingRateLimited => "ping_rate_limited",
+    PingInvalid => "ping_invalid",
+    PingReplyFailed => "ping_reply_failed",
+    StatusInvalid => "status_invalid",
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,10 +43,9 @@ pub enum DropReason {
 
 impl DropReason {
     pub fn all() -> impl Iterator<Item = Self> {
-        use OamDrop::*;
         let xdp = Reason::ALL.iter().copied().map(Self::Xdp);
         xdp.chain(Discard::ALL.iter().copied().map(Self::Engine))
-            .chain([PingRateLimited, PingInvalid, PingReplyFailed, StatusInvalid].map(Self::Oam))
+            .chain(OamDrop::ALL.iter().copied().map(Self::Oam))
             .chain([Self::RingOverrun, Self::TxFailed])
     }
 
@@ -37,10 +54,7 @@ impl DropReason {
             Self::Xdp(reason) => reason.name(),
             Self::RingOverrun => "ring_overrun",
             Self::Engine(discard) => discard.name(),
-            Self::Oam(OamDrop::PingRateLimited) => "ping_rate_limited",
-            Self::Oam(OamDrop::PingInvalid) => "ping_invalid",
-            Self::Oam(OamDrop::PingReplyFailed) => "ping_reply_failed",
-            Self::Oam(OamDrop::StatusInvalid) => "status_invalid",
+            Self::Oam(reason) => reason.name(),
             Self::TxFailed => "tx_failed",
         }
     }

@@ -44,7 +44,7 @@ struct AppliedActions {
 }
 
 pub struct Actions {
-    /// Only of the sessions that have actions.
+    /// Only of the sessions that have had actions.
     applied: RefCell<HashMap<SessionId, AppliedActions>>,
     hooks: Hooks,
     carriers: Carriers,
@@ -83,7 +83,6 @@ impl Actions {
     pub fn update_verdict(&self, now: Instant, id: SessionId, session: &mut Session) -> Updated {
         let mut all = self.applied.borrow_mut();
         let Some(policy) = session.actions().map(|actions| actions.policy) else {
-            all.remove(&id);
             return Updated { next: Instant::NEVER, must_save: false };
         };
         let (condition, usable) = (session.condition(), session.persisted().usable);

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use tokio::sync::Mutex;
 
 use crate::daemon::engines::Engines;
 use crate::engine::PortId;
@@ -17,9 +18,13 @@ struct EgressLink {
     device: Option<Option<u32>>,
 }
 
-/// By the interface's name.
 #[derive(Default)]
-pub struct EgressLinks(RefCell<BTreeMap<String, EgressLink>>);
+pub struct EgressLinks {
+    /// By the interface's name.
+    links: RefCell<BTreeMap<String, EgressLink>>,
+    /// Held from a choice until the engines have it, so that an older one cannot arrive last.
+    updating: Mutex<()>,
+}
 
 impl EgressLinks {
     /// Each comes with its number and its fault. [`Self::update`] must follow.
@@ -27,27 +32,27 @@ impl EgressLinks {
         &self,
         interfaces: impl Iterator<Item = (&'a str, PortId, Option<&'a str>)>,
     ) {
-        let before = self.0.take();
+        let before = self.links.take();
         let link = |(name, port, fault): (&str, PortId, Option<&str>)| {
             let device = before.get(name).filter(|old| old.port == port).and_then(|old| old.device);
             (name.to_owned(), EgressLink { port, fault: fault.map(str::to_owned), device })
         };
-        self.0.replace(interfaces.map(link).collect());
+        self.links.replace(interfaces.map(link).collect());
     }
 
     /// Why an interface cannot carry sessions.
     pub fn fault(&self, interface: &str) -> Option<String> {
-        let links = self.0.borrow();
+        let links = self.links.borrow();
         let link = links.get(interface)?;
         link.fault
             .clone()
             .or_else(|| (link.device == Some(None)).then(|| "the link is down".into()))
     }
 
-    /// Tells the engines of every change. Two tasks may be in here at once: each change is
-    /// queued for the engines as soon as it is chosen, so the latest choice arrives last.
+    /// Tells the engines of every change.
     pub async fn update(&self, netlink: &Netlink, engines: &Engines) -> Result<()> {
-        let names: Vec<String> = self.0.borrow().keys().cloned().collect();
+        let _turn = self.updating.lock().await;
+        let names: Vec<String> = self.links.borrow().keys().cloned().collect();
         for name in names {
             let change = self.choose(&name, &netlink.tables());
             if let Some((port, device)) = change {
@@ -59,7 +64,7 @@ impl EgressLinks {
 
     /// `None` if nothing has changed.
     fn choose(&self, name: &str, tables: &Tables) -> Option<(PortId, Option<u32>)> {
-        let mut links = self.0.borrow_mut();
+        let mut links = self.links.borrow_mut();
         let link = links.get_mut(name)?;
         let port = Port::resolve(name, tables).ok();
         let device = port.and_then(|port| port.egress(link.device.flatten(), tables));

@@ -151,12 +151,16 @@ impl Xdp {
         Ok(())
     }
 
-    /// Updates every session's classifier entries and adjacency. Returns the sessions
-    /// whose frames now leave another way.
-    pub async fn update_sessions(&mut self, around: Surroundings<'_>) -> Result<Vec<SessionId>> {
+    /// Updates every session's classifier entries and adjacency. The sessions whose frames
+    /// now leave another way are added to `moved`, even if an error follows.
+    pub async fn update_sessions(
+        &mut self,
+        around: Surroundings<'_>,
+        moved: &mut Vec<SessionId>,
+    ) -> Result<()> {
         let Surroundings { sessions, engines, netlink, settings, .. } = around;
         let mut pass = self.classifier.start_pass(&self.interfaces);
-        let (mut moved, mut next_hops): (Vec<SessionId>, HashSet<Hop>) = Default::default();
+        let mut next_hops: HashSet<Hop> = HashSet::new();
         let ids = sessions.read().ids();
         for chunk in ids.chunks(STRIDE) {
             let mut update = |id: SessionId, table: &mut SessionTable| {
@@ -186,7 +190,7 @@ impl Xdp {
         )?;
         netlink.set_next_hops(next_hops);
         netlink.solicit().await;
-        Ok(moved)
+        Ok(())
     }
 
     /// Takes a removed session out of the classifier's tables.

@@ -34,7 +34,7 @@ impl Entry {
         let (slot, bfd) = (common.shared.slot(self.session), &mut self.monitor.bfd);
         let interval = u64::from(bfd.tx_interval()) * MICROSECOND;
         // Another CPU writes arrivals, so reading one is dear. It matters only if the
-        // session would otherwise time out before the next visit.
+        // session would otherwise time out before its timer next fires.
         if common.offload && self.is_expecting && bfd.detection_deadline() <= now + interval {
             bfd.handle_repeat(slot.absorbed_at());
         }

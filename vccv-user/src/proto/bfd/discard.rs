@@ -1,23 +1,10 @@
 //! Why a packet that reached the engine was not accepted.
 
+use crate::proto::drops::reasons;
 use crate::wire::bfd::Error;
 
-macro_rules! discards {
-    ($($variant:ident => $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Discard { $($variant,)* }
-
-        impl Discard {
-            pub const ALL: &[Self] = &[$(Self::$variant,)*];
-
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $name,)* }
-            }
-        }
-    };
-}
-
-discards! {
+reasons! {
+    Discard:
     UnknownSession => "unknown_session",
     BadChecksum => "bad_checksum",
     BadVersion => "bad_version",
