@@ -4,7 +4,8 @@ tests:
     input_series:
       - { series: 'up{job="vccv",instance="pe"}', values: 1x4 0x5 }
       - { series: vccv_sessions, values: 10x10 }
-      - { series: vccv_sessions_up, values: 9x4 7x5 }
+      - { series: vccv_sessions_up, values: 9x4 4x5 }
+      - { series: vccv_sessions_unmonitored, values: 0x4 3x5 }
       - { series: vccv_sessions_admin_down, values: 1x10 }
       - { series: 'vccv_session_downs_total{name="a"}', values: 0x4 1+1x5 }
       - { series: vccv_engine_stretch_ratio, values: 1x4 2x5 }
@@ -22,6 +23,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations: { summary: 2 sessions are not Up; run vccvctl show --state down }
+      - alertname: VccvSessionsUnmonitored
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: Nothing checks 3 pseudowires; vccvctl show says why }
       - alertname: VccvFlapping
         eval_time: 10m
         exp_alerts:

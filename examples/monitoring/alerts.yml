@@ -7,10 +7,15 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "vccvd on {{ $labels.instance }} does not answer" }
       - alert: VccvSessionsDown
-        expr: vccv_sessions - vccv_sessions_up - vccv_sessions_admin_down > 0
+        expr: vccv_sessions - vccv_sessions_up - vccv_sessions_admin_down - vccv_sessions_unmonitored > 0
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "{{ $value }} sessions are not Up; run vccvctl show --state down" }
+      - alert: VccvSessionsUnmonitored
+        expr: vccv_sessions_unmonitored > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Nothing checks {{ $value }} pseudowires; vccvctl show says why" }
       - alert: VccvFlapping
         expr: increase(vccv_session_downs_total[10m]) > 3
         labels: { severity: warning }

@@ -137,6 +137,9 @@ fn only_vccv_in_our_sessions_is_taken_and_a_wrong_cookie_or_source_is_counted() 
             ethernet(&[], 0x0800, &ip(B.ipv4(), A.ipv4(), 17, 64, &datagram))
         }
     };
+    let customer = |mac: [u8; 6]| {
+        over_ip(B.ipv4(), &[&1000u32.to_be_bytes()[..], &mac, &[2, 24], &[0; 52]].concat())
+    };
     let table = [
         (over_ip(B.ipv4(), &body(1000, "", 0x80)), Oam(0)),
         (over_ip(B.ipv4(), &body(1000, "", 0xf0)), Oam(0)),
@@ -146,7 +149,13 @@ fn only_vccv_in_our_sessions_is_taken_and_a_wrong_cookie_or_source_is_counted() 
         (over_udp(false, 1701, [0, 3], &body(1001, "0a0b0c0d", 0x80)), Drop(WrongSource)),
         (over_udp(false, 1702, [0, 3], &body(1001, "0a0b0c0e", 0x80)), Drop(WrongCookie)),
         (over_udp(true, 1702, [0, 3], &body(1002, "8a0b0c0d0e0f1012", 0x80)), Drop(WrongCookie)),
-        (over_ip(B.ipv4(), &body(1000, "", 0x81)), Drop(BadAch)),
+        // Customer frames from a peer that sends no sublayer, however like VCCV they start.
+        (over_ip(B.ipv4(), &body(1000, "", 0x81)), Pass),
+        (customer([0xfa, 0x16, 0x3e, 0, 0, 1]), Pass),
+        (customer([0xf0, 0, 0, 7, 0x20, 0]), Pass),
+        (customer([0x80, 0, 0, 7, 0x40, 0]), Pass),
+        (customer([0x80, 0, 0, 0x21, 0x45, 0]), Pass),
+        (customer([0xff; 6]), Pass),
         // Data, with any cookie; control messages; version 2; and sessions that are not ours.
         (over_ip(B.ipv4(), &body(1000, "", 0x40)), Pass),
         (over_udp(true, 1702, [0, 3], &body(1002, "8a0b0c0d0e0f1011", 0)), Pass),

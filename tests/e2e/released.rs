@@ -75,6 +75,26 @@ fn describe_session(s: &Session) -> String {
     out + &describe_wire(s)
 }
 
+/// Where the release was wrong: a session, the text in its lines, and the right text.
+const CORRECTIONS: &[[&str; 3]] = &[
+    // LSP ping is offered by default.
+    ["ldp", "cc: 15, cv: 20,", "cc: 15, cv: 22,"],
+    // Every type that was offered is received.
+    ["chosen", "channel.cc = 2", "channel.cc = 7"],
+    ["chosen", "channel.cv = 4", "channel.cv = 20"],
+];
+
+fn corrected(released: &str) -> String {
+    let mut session = "";
+    let correct = |line| {
+        let line: &str = line;
+        session = if line.starts_with(' ') { session } else { line };
+        let fixes = CORRECTIONS.iter().filter(|[name, ..]| *name == session);
+        fixes.fold(line.to_owned(), |line, [_, wrong, right]| line.replace(wrong, right)) + "\n"
+    };
+    released.lines().map(correct).collect()
+}
+
 #[test_case("example"; "example")]
 #[test_case("backup"; "backup")]
 #[test_case("every-key"; "every-key")]
@@ -83,7 +103,7 @@ fn a_released_configuration_reads_as_it_did(name: &str) {
     let config = Config::load(&path).unwrap();
     let sessions: String = config.sessions.iter().map(describe_session).collect();
     let read = describe_settings(&config) + &sessions;
-    let expected = std::fs::read_to_string(path.with_extension("read")).unwrap();
+    let expected = corrected(&std::fs::read_to_string(path.with_extension("read")).unwrap());
     for (number, (read, expected)) in (1..).zip(read.lines().zip(expected.lines())) {
         assert_eq!(read, expected, "{name}.read, line {number}");
     }

@@ -29,7 +29,7 @@ pub struct LabelKey {
 #[repr(C)]
 pub struct Channel {
     pub session: u32,
-    /// One `CC_*` bit.
+    /// The `CC_*` bits that are accepted.
     pub cc: u8,
     /// The `CV_*` bits that are accepted.
     pub cv: u8,

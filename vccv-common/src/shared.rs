@@ -5,8 +5,8 @@
 //! cache line has one busy writer: a line that two CPUs take turns at costs more
 //! than the rest of a packet's handling.
 
-/// Raised whenever a pinned map changes shape.
-pub const LAYOUT_VERSION: u32 = 1;
+/// Raised whenever the pinned maps change shape. Version 1 has no `peers` map.
+pub const LAYOUT_VERSION: u32 = 2;
 
 pub const MAX_ENGINES: usize = 64;
 
@@ -128,4 +128,22 @@ pub struct Saved<W, H> {
     pub source_port: H,
     /// The peer of an independent MEP's source.
     pub sink_discriminator: H,
+}
+
+/// The value of `peers`, by session: more that is known about the far end.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Peer<W, H> {
+    /// Until then, `auth_sequence` bounds the sequence numbers that are accepted.
+    pub auth_known_until_ns: W,
+    /// When an L2TPv3 frame last came that cannot have had a sublayer. The XDP program writes it.
+    pub no_sublayer_ns: W,
+    /// Of the latest authenticated packet.
+    pub auth_sequence: H,
+    /// From the low byte: why the session is down, and 1 if it has been Up; then the same for
+    /// an independent MEP's source. 1 is silence, 2 a peer that is not Up, 3 its AdminDown.
+    pub history: H,
+    /// From the low byte: the state and the diagnostic that such a source last heard.
+    pub sink: H,
+    pub padding: H,
 }

@@ -9,7 +9,7 @@ use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Tables;
 use vccv_common::counters::Counters;
 use vccv_common::maps::*;
-use vccv_common::shared::{self, MAX_ENGINES, MODE_BLOCK, Pulse, Saved};
+use vccv_common::shared::{self, MAX_ENGINES, MODE_BLOCK, Peer, Pulse, Saved};
 
 pub type Heartbeat = shared::Heartbeat<u64, u32>;
 pub type Settings = shared::Settings<u64, u32>;
@@ -45,6 +45,8 @@ static arrivals: Mapped<u64> = Mapped::new();
 static stand_ins: Mapped<StandIn> = Mapped::new();
 #[btf_map]
 static sessions: Mapped<Saved<u64, u32>> = Mapped::new();
+#[btf_map]
+static peers: Mapped<Peer<u64, u32>> = Mapped::new();
 #[btf_map]
 static engines: Mapped<Pulse<u64>, MAX_ENGINES> = Mapped::new();
 #[btf_map]
@@ -111,6 +113,13 @@ impl Tables for Sessions<'_> {
     #[inline(always)]
     fn is_local_mac(&self, mac: &[u8; 6]) -> bool {
         local_macs.get_ptr(mac).is_some()
+    }
+
+    #[inline(always)]
+    fn note_missing_sublayer(&self, session: u32) {
+        if let Some(peer) = value(peers.get_ptr_mut(session)) {
+            peer.no_sublayer_ns = now();
+        }
     }
 }
 

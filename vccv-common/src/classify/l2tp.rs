@@ -6,7 +6,10 @@ use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, L2tpKey};
 
+/// In the default sublayer's first byte. Data has no other bit set than the S bit.
 const V_BIT: u8 = 0x80;
+const S_BIT: u8 = 0x40;
+const VERSION: u8 = 0x0f;
 
 /// Control messages, unknown sessions and data are not ours, whatever their cookie.
 #[inline(always)]
@@ -39,8 +42,15 @@ pub(super) fn classify(
     let cookie_at = at + 4;
     let sublayer_at = cookie_at + usize::from(session.cookie_len & 12);
     let [first] = frame.bytes(sublayer_at)?;
-    // With no CC type agreed there may be no sublayer, and this may be the customer's byte.
-    if session.channel.cc == 0 || first & V_BIT == 0 || sublayer_at >= ip.end {
+    // With no CC type agreed, no sublayer is expected.
+    if session.channel.cc == 0 || first & !S_BIT == 0 || sublayer_at >= ip.end {
+        return None;
+    }
+    // A peer that sends no sublayer has the customer's destination MAC here.
+    if first & (V_BIT | VERSION) != V_BIT
+        || is_well_formed(frame, sublayer_at, ip.end) != Some(true)
+    {
+        tables.note_missing_sublayer(session.channel.session);
         return None;
     }
     let half = |index: usize| frame.u32_at(cookie_at + 4 * index) == Some(session.cookie[index]);
@@ -54,4 +64,21 @@ pub(super) fn classify(
         vccv::message(frame, sublayer_at, true, session.channel)
     };
     Some(disposition(session.channel.session, result))
+}
+
+/// Whether the sublayer at `at` names a channel of ours, and a whole message of that kind follows.
+#[inline(always)]
+fn is_well_formed(frame: &impl Frame, at: usize, end: usize) -> Option<bool> {
+    let at = frame.blur(at);
+    let (sublayer, at) = (frame.u32_at(at)?, at + 4);
+    let channel_type = sublayer as u16;
+    if channel_type == CHANNEL_BFD {
+        let [first, _, _, len] = frame.u32_at(at)?.to_be_bytes();
+        return Some(
+            first >> 5 == 1 && usize::from(len) >= BFD_LEN && at + usize::from(len) <= end,
+        );
+    }
+    let inner = Header::parse(frame, at)?.past_hop_by_hop(frame);
+    let fits = channel_type == if inner.version == 4 { CHANNEL_IPV4 } else { CHANNEL_IPV6 };
+    Some(fits && inner.end <= end && inner.cv_types(frame) != 0)
 }

@@ -67,6 +67,9 @@ pub trait Tables {
     fn is_any_blocked(&self) -> bool;
     fn is_blocked(&self, session: u32) -> bool;
     fn is_local_mac(&self, mac: &[u8; 6]) -> bool;
+    /// An L2TPv3 session's frame had something else where the sublayer should be.
+    #[inline(always)]
+    fn note_missing_sublayer(&self, _session: u32) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

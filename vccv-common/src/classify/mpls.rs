@@ -166,6 +166,14 @@ fn starts_ach(frame: &impl Frame, at: usize) -> bool {
     frame.bytes(at).is_some_and(|[first]| first >> 4 == 1)
 }
 
+/// An IP packet that no router would forward, or one of the `cv` types.
+#[inline(always)]
+fn is_ip_oam(frame: &impl Frame, at: usize, cv: u8) -> bool {
+    Header::parse(frame, at).is_some_and(|ip| {
+        ip.is_to_loopback(frame) || ip.past_hop_by_hop(frame).cv_types(frame) & cv != 0
+    })
+}
+
 #[inline(always)]
 fn pseudowire(
     frame: &impl Frame,
@@ -185,19 +193,20 @@ fn pseudowire(
         at += 4;
     }
     let control_word = channel.control_word != 0;
+    let takes_ttl = channel.cc & CC_TTL != 0;
     let cc = if gal {
         CC_GAL
     } else if control_word && !starts_ach(frame, at) {
         return None;
     } else if alerted {
         CC_ROUTER_ALERT
-    } else if entry.expires() && channel.cc == CC_TTL {
+    } else if entry.expires() && (channel.cc == CC_TTL || (control_word && takes_ttl)) {
         CC_TTL
     } else if control_word {
         // Type 1 may come with any TTL, 1 included.
         CC_ACH
-    } else if entry.expires() && Header::parse(frame, at)?.is_to_loopback(frame) {
-        // Type 3 was not agreed, so TTL 1 alone does not prove that this is OAM.
+    } else if entry.expires() && is_ip_oam(frame, at, if takes_ttl { channel.cv } else { 0 }) {
+        // The peer may not be using type 3, so TTL 1 alone does not prove that this is OAM.
         CC_TTL
     } else {
         return None;
@@ -207,7 +216,7 @@ fn pseudowire(
     // pseudowire may use the GAL or not (RFC 6428 §3.7).
     let is_status = channel.static_status != 0 && frame.u16_at(at + 2) == Some(CHANNEL_STATUS);
     let is_exempt = has_ach && (is_status || (channel.path != PATH_VCCV && !alerted));
-    Some(if cc != channel.cc && !is_exempt {
+    Some(if cc & channel.cc == 0 && !is_exempt {
         Err(Reason::WrongCc)
     } else if has_ach && !starts_ach(frame, at) {
         Err(Reason::BadAch)

@@ -16,6 +16,7 @@ pub use ldp::{Ldp, Neighbor};
 pub use page::{Order, Page, PageRequest};
 pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
+pub(crate) use session::UNMONITORED;
 pub use session::{Detail, Gaps, Mep, Pseudowire, Session, Sessions, Timers};
 pub use stats::{Engine, Interface, Lateness, Stats};
 
@@ -28,6 +29,7 @@ pub use crate::{
         defects::Defect,
         ldp::Phase,
         ping::{PingType, ReplyMode},
+        redundancy::Preference,
     },
     wire::{bfd::State, capability::Capabilities, status::Status},
 };
@@ -85,6 +87,11 @@ pub enum Request {
         state: Circuit,
     },
     Signal(Signal),
+    /// Makes a pseudowire active or standby (RFC 6870).
+    Redundancy {
+        name: String,
+        preference: Preference,
+    },
 }
 
 /// The reply to a request that failed.

@@ -41,8 +41,12 @@ pub struct Session {
     pub offloaded: bool,
     /// The XDP program would answer for a stopped daemon.
     pub stand_in: bool,
-    /// BFD, the local circuit and the peer's status all agree that it can carry traffic.
+    /// BFD, the local circuit and the peer's status all agree that it can carry traffic,
+    /// and neither end keeps it in standby.
     pub in_service: bool,
+    /// BFD or periodic pings check the path.
+    #[serde(default = "assume_monitored")]
+    pub monitored: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auth: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -52,6 +56,25 @@ pub struct Session {
     /// Only when one session is asked for by name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,
+}
+
+/// For a daemon that does not say.
+fn assume_monitored() -> bool {
+    true
+}
+
+/// The word for a session that is in service only because nothing checks it.
+pub(crate) const UNMONITORED: &str = "unmonitored";
+
+impl Session {
+    pub(crate) fn is_unmonitored(&self) -> bool {
+        self.in_service && !self.monitored
+    }
+
+    /// Its state, for people.
+    pub(crate) fn state_word(&self) -> String {
+        if self.is_unmonitored() { UNMONITORED.into() } else { self.state.to_string() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -83,6 +106,9 @@ pub struct Pseudowire {
     pub circuit: Circuit,
     /// The status bits of RFC 4446.
     pub peer_status: Status,
+    /// The bits that we have for the peer.
+    #[serde(default)]
+    pub local_status: Status,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advertised: Option<Capabilities>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -15,6 +15,9 @@ pub struct Stats {
     pub sessions_up: usize,
     pub sessions_admin_down: usize,
     pub sessions_with_defects: usize,
+    /// In service only because nothing checks them.
+    #[serde(default)]
+    pub sessions_unmonitored: usize,
     pub hook_failures: u64,
     pub max_sessions: usize,
     pub down_count: u64,

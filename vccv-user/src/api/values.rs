@@ -5,6 +5,7 @@ use clap::builder::PossibleValue;
 
 use crate::proto::circuit::Circuit;
 use crate::proto::ping::{PingType, ReplyMode};
+use crate::proto::redundancy::Preference;
 use crate::wire::bfd::State;
 
 macro_rules! words {
@@ -24,6 +25,11 @@ macro_rules! words {
 words!(State: AdminDown => "admin-down", Down => "down", Init => "init", Up => "up");
 words!(Circuit: Up => "up", Down => "down", RxFault => "rx-fault", TxFault => "tx-fault");
 words!(PingType: Icmp => "icmp", Lsp => "lsp");
+words!(Preference:
+    Active => "active" ("Carry traffic, unless the peer says standby"),
+    Standby => "standby" ("Carry no traffic"),
+    Request => "request" ("Ask the peer to switch over to it, and become active if it does")
+);
 words!(ReplyMode:
     InBand => "in-band" ("On the pseudowire's control channel"),
     Ip => "ip" ("As a routed UDP packet"),
@@ -46,6 +52,7 @@ mod tests {
         check::<State>();
         check::<Circuit>();
         check::<PingType>();
+        check::<Preference>();
         check::<ReplyMode>();
     }
 }

@@ -6,8 +6,8 @@ use toml::de::DeValue;
 
 use super::error::Problem;
 use super::fields::Fields;
-use super::values::{hex_bytes, integer, string};
-use crate::wire::fec::{Attachment, Fec, PW_TYPE_ETHERNET, PwId};
+use super::values::{choice, hex_bytes, integer, string};
+use crate::wire::fec::{Attachment, Fec, PW_TYPE_ETHERNET, PW_TYPE_ETHERNET_VLAN, PwId};
 use crate::wire::ip::Addresses;
 use crate::wire::mep_id::MAX_AGI_LEN;
 
@@ -19,7 +19,7 @@ pub(super) fn read(
     addresses: Option<Addresses>,
 ) -> Result<Option<Fec>, Problem> {
     fields.one_of(&KEYS[..3])?;
-    let pw_type = fields.get("pw_type", integer(1..=0x7fff))?.unwrap_or(PW_TYPE_ETHERNET);
+    let pw_type = fields.get("pw_type", pw_type)?.unwrap_or(PW_TYPE_ETHERNET);
     if let Some(table) = fields.table("l2vpn")? {
         table.allow(&[&["rd", "local_ve_id", "remote_ve_id"]])?;
         let id = |key: &str| table.require(key, "1", integer(0..=65_535));
@@ -41,6 +41,14 @@ pub(super) fn read(
         None => fields.get("pw_id", integer(1..=u32::MAX))?.map(PwId::Fec128),
     };
     Ok(id.filter(|_| addresses.is_some()).map(|id| Fec { addresses, pw_type, id }))
+}
+
+/// A name, or a number from IANA's list of pseudowire types.
+fn pw_type(value: &DeValue<'_>) -> Result<u16, String> {
+    if value.as_str().is_none_or(|text| text.trim().starts_with(|c: char| c.is_ascii_digit())) {
+        return integer(1..=0x7fff)(value);
+    }
+    choice(&[("ethernet", PW_TYPE_ETHERNET), ("ethernet-vlan", PW_TYPE_ETHERNET_VLAN)])(value)
 }
 
 /// The `agi` and `agi_type` keys of a table.

@@ -8,17 +8,29 @@ use super::actions::{self, Actions};
 use super::auth;
 use super::error::Problem;
 use super::fields::{Fields, suggest};
-use super::values::{integer, interval, string};
+use super::values::{choice, integer, interval, string};
 use crate::proto::auth::Keys;
 use crate::proto::bfd::Timers;
+use crate::wire::ethernet::PRIORITY;
 
-pub const KEYS: &[&str] = &["interval", "tx_interval", "rx_interval", "multiplier", "auth"];
+pub const KEYS: &[&str] = &[
+    "interval",
+    "tx_interval",
+    "rx_interval",
+    "multiplier",
+    "auth",
+    "admin_down",
+    "traffic_class",
+];
 
 #[derive(Clone, Debug)]
 pub struct SessionDefaults {
     pub timers: Timers,
     pub keys: Option<Arc<Keys>>,
     pub actions: Actions,
+    /// `None` leaves it to the kind of session.
+    pub admin_down_fails: Option<bool>,
+    pub traffic_class: u8,
 }
 
 pub type Profiles = HashMap<String, SessionDefaults>;
@@ -29,6 +41,8 @@ impl Default for SessionDefaults {
             timers: Timers { tx: 300_000, rx: 300_000, multiplier: 3 },
             keys: None,
             actions: Actions::default(),
+            admin_down_fails: None,
+            traffic_class: PRIORITY,
         }
     }
 }
@@ -76,6 +90,15 @@ impl SessionDefaults {
         let keys = fields
             .table("auth")?
             .map_or_else(|| Ok(self.keys.clone()), |table| auth::read(&table, dir))?;
-        Ok(Self { timers, keys, actions: self.actions.overlaid(fields)? })
+        let admin_down = fields.get("admin_down", choice(&[("hold", false), ("fail", true)]))?;
+        Ok(Self {
+            timers,
+            keys,
+            actions: self.actions.overlaid(fields)?,
+            admin_down_fails: admin_down.or(self.admin_down_fails),
+            traffic_class: fields
+                .get("traffic_class", integer(0..=7))?
+                .unwrap_or(self.traffic_class),
+        })
     }
 }

@@ -41,6 +41,7 @@ pub const KEYS: &[&str] = &[
     "attachment_circuit",
     "static_status",
     "status_refresh",
+    "standby",
     "local_id",
     "remote_id",
     "block_on_misconnectivity",
@@ -88,9 +89,18 @@ pub(super) fn read(
         attachment_circuit: fields.get("attachment_circuit", interface)?,
         status_refresh: status_refresh(fields, &channel)?,
         ping_interval: fields.get("ping_interval", duration_within("100ms", "1day"))?,
+        requires_pings: fields.has("ping_interval")
+            && (fields.has("ping") || fields.has("advertised")),
+        standby: fields.get("standby", boolean)?.unwrap_or(false),
         ping_limit: fields.get("ping_limit", integer(1..=1_000_000))?,
         negotiation: negotiation(fields, channel.carrier())?,
     };
+    if service.standby && !service.signals_status() {
+        return Err(fields.problem(
+            "standby",
+            "standby must reach the peer; add static_status = true, or signalling = \"ldp\"",
+        ));
+    }
     channel.static_status = service.status_refresh.is_some();
     if service.negotiation.is_none() {
         fields.refuse(
@@ -283,8 +293,9 @@ fn negotiation(fields: &Fields<'_>, carrier: Carrier) -> Result<Option<Negotiati
         None if ldp_mtu.is_some() => {
             // LDP carries status, so the types that carry it too are left out (RFC 5885 §3.3).
             let (cc, cv) = named_types(fields)?;
-            let cv = cv.map_or(CV_BFD_UDP | CV_BFD_ACH, |cv| cv.map_or(0, |cv| cv as u8))
-                | ping_bits(fields)?;
+            // Many routers offer LSP ping and nothing else.
+            let pings = if fields.has("ping") { ping_bits(fields)? } else { CV_LSP_PING };
+            let cv = cv.map_or(CV_BFD_UDP | CV_BFD_ACH, |cv| cv.map_or(0, |cv| cv as u8)) | pings;
             Capabilities {
                 cc: cc.map_or(0x0f, |cc| cc as u8),
                 cv,

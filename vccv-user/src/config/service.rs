@@ -21,10 +21,21 @@ pub struct Service {
     /// Seconds, if static status messages are on.
     pub status_refresh: Option<u16>,
     pub ping_interval: Option<Duration>,
+    /// The file asks for periodic pings and names their type, so the peer must answer them.
+    pub requires_pings: bool,
+    /// Our end starts in standby (RFC 6870).
+    pub standby: bool,
     /// Bytes a second that the responder may send, if not the default.
     pub ping_limit: Option<u32>,
     /// Present if the types come from capabilities.
     pub negotiation: Option<Negotiation>,
+}
+
+impl Service {
+    /// Whether status bits have a way to the peer.
+    pub(crate) fn signals_status(&self) -> bool {
+        self.status_refresh.is_some() || self.negotiation.is_some()
+    }
 }
 
 impl Session {

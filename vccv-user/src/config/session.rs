@@ -57,6 +57,10 @@ pub struct Session {
     pub discriminator: Option<u32>,
     pub service: Option<Box<Service>>,
     pub actions: Option<Box<Actions>>,
+    /// AdminDown, at either end, makes the path unusable.
+    pub admin_down_fails: bool,
+    /// Of OAM: the labels' traffic class, the VLAN priority and the IP precedence.
+    pub traffic_class: u8,
 }
 
 const KEYS: &[&str] = &[
@@ -107,6 +111,8 @@ impl Session {
             discriminator: None,
             service: None,
             actions: (profile.actions != Actions::default()).then(|| Box::new(profile.actions)),
+            admin_down_fails: profile.admin_down_fails.unwrap_or(false),
+            traffic_class: profile.traffic_class,
         };
         session.also_receive_on.retain(|other| *other != session.interface);
         session.also_receive_on.sort();

@@ -21,7 +21,7 @@ use clap::{Parser, Subcommand};
 pub use client::Reply;
 use serde::de::DeserializeOwned;
 
-use crate::api::{Cleared, Filter, Ping, Request, Restarted, Signal};
+use crate::api::{Cleared, Filter, Ping, Preference, Request, Restarted, Signal};
 use crate::config::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, read_text};
 use crate::proto::circuit::Circuit;
 
@@ -89,6 +89,8 @@ enum Command {
     Ac { name: String, state: Circuit },
     /// Report the outcome of signalling a pseudowire
     Signal(Signal),
+    /// Make a pseudowire active or standby, and tell the peer
+    Redundancy { name: String, preference: Preference },
     /// Remove what a dead daemon left attached and pinned
     Cleanup {
         #[arg(long, value_name = "DIR", default_value = DEFAULT_PIN_DIR)]
@@ -143,6 +145,9 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
             daemon.ask(Request::Ac { name, state }, show::state_and_reason)
         }
         Command::Signal(signal) => daemon.ask(Request::Signal(signal), show::state_and_reason),
+        Command::Redundancy { name, preference } => {
+            daemon.ask(Request::Redundancy { name, preference }, show::state_and_reason)
+        }
         Command::Reload => daemon.ask(Request::Reload, show::changes),
         Command::Add { file } => {
             let (text, path) = (read_text(&file)?, std::path::absolute(file)?);

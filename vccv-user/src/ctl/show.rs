@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::table::{self, age, list};
-use crate::api::{Changes, Detail, Session, Sessions, Timers};
+use crate::api::{Changes, Detail, Session, Sessions, Timers, UNMONITORED};
 use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
 use crate::wire::capability::Capabilities;
@@ -27,7 +27,7 @@ pub fn row(s: &Session) -> [String; 11] {
         s.name.clone(),
         s.kind.name().into(),
         s.interface.clone(),
-        s.state.to_string(),
+        s.state_word(),
         age(s.state_for_ms / 1000),
         s.remote_state.to_string(),
         Micros(s.tx_interval_us.into()).to_string(),
@@ -46,13 +46,13 @@ pub fn sessions(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
 }
 
 pub fn state(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
-    reply.sessions.iter().try_for_each(|s| writeln!(out, "{} is {}", s.name, s.state))
+    reply.sessions.iter().try_for_each(|s| writeln!(out, "{} is {}", s.name, s.state_word()))
 }
 
 pub fn state_and_reason(out: &mut dyn Write, reply: &Sessions) -> io::Result<()> {
     reply.sessions.iter().try_for_each(|s| {
         let reason = s.reason.as_ref().map_or(String::new(), |reason| format!(": {reason}"));
-        writeln!(out, "{} is {}{reason}", s.name, s.state)
+        writeln!(out, "{} is {}{reason}", s.name, s.state_word())
     })
 }
 
@@ -60,9 +60,14 @@ fn all(out: &mut dyn Write, sessions: &[Session]) -> io::Result<()> {
     let rows: Vec<[String; 11]> =
         [HEADING.map(String::from)].into_iter().chain(sessions.iter().map(row)).collect();
     table::write(out, &rows)?;
+    let (unmonitored, checked): (Vec<&Session>, Vec<&Session>) =
+        sessions.iter().partition(|s| s.is_unmonitored());
     let count =
-        |state: State| format!("{} {state}", sessions.iter().filter(|s| s.state == state).count());
-    let counts = [State::Up, State::Init, State::Down, State::AdminDown].map(count).join(", ");
+        |state: State| format!("{} {state}", checked.iter().filter(|s| s.state == state).count());
+    let mut counts = [State::Up, State::Init, State::Down, State::AdminDown].map(count).join(", ");
+    if !unmonitored.is_empty() {
+        counts += &format!(", {} {UNMONITORED}", unmonitored.len());
+    }
     writeln!(
         out,
         "{} session{}: {counts}",
@@ -92,7 +97,12 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
     };
     row(
         "State",
-        Some(format!("{} for {}, {}", s.state, age(s.state_for_ms / 1000), diag(s.local_diag))),
+        Some(format!(
+            "{} for {}, {}",
+            s.state_word(),
+            age(s.state_for_ms / 1000),
+            diag(s.local_diag)
+        )),
     );
     row("Why", s.reason.clone());
     row("Remote state", Some(format!("{}, {}", s.remote_state, diag(s.remote_diag))));
@@ -103,6 +113,7 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
             format!("cc {:#04x}, cv {:#04x}, extended cv {:#04x}", c.cc, c.cv, c.extended_cv)
         };
         row("Circuit", Some(pw.circuit.status().words()));
+        row("Our status", Some(pw.local_status.words()));
         row("Peer status", Some(pw.peer_status.words()));
         row("Pings", Some(list(&pw.pings.iter().map(|kind| kind.name()).collect::<Vec<&str>>())));
         row("Advertised", pw.advertised.map(masks));

@@ -13,7 +13,10 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         ("Daemon", format!("vccvd {}, pid {}, running for {}", s.version, s.pid, age(s.uptime_s))),
         (
             "Sessions",
-            format!("{} up of {}, {} times down", s.sessions_up, s.sessions, s.down_count),
+            format!(
+                "{} up of {}, {} unmonitored, {} times down",
+                s.sessions_up, s.sessions, s.sessions_unmonitored, s.down_count
+            ),
         ),
         (
             "Received",

@@ -29,7 +29,7 @@ pub fn describe(event: &Event) -> String {
         Event::Snapshot(s) => format!(
             "{} is {}{}",
             s.name,
-            s.state,
+            s.state_word(),
             s.reason.as_ref().map_or(String::new(), |why| format!(": {why}"))
         ),
         Event::Signalling(event) => format!("{}  {}  {}", event.time, event.name, event.reason),

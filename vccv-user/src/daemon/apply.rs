@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use tracing::info;
 
-use super::sessions::{Continuity, PersistedState, Session};
+use super::sessions::{Continuity, Links, PersistedState, Session};
 use super::settings::Addition;
 use super::xdp::{Surroundings, Xdp};
 use super::{Daemon, SessionId};
@@ -207,6 +207,7 @@ impl Daemon {
     pub async fn commit(&self, xdp: &mut Xdp, pending: Pending) -> Result<()> {
         let Pending { fresh, adjusted, ending } = pending;
         self.send_admin_down(&ending).await?;
+        ending.iter().for_each(|&id| self.oam.restart_pings(id));
         self.update_interfaces(xdp).await?;
         let adjust = |&id: &SessionId| Some(self.sessions.read().get(id)?.adjustments(id));
         self.engines.edit_groups(adjusted.iter().filter_map(adjust)).await?;
@@ -214,6 +215,10 @@ impl Daemon {
         let start = now();
         let place = |(position, &id): (usize, &SessionId)| {
             let entry = self.sessions.write().get_mut(id).map(|session| {
+                // Or it would start with its link down, which is a failure after a restart.
+                if session.follows_link() {
+                    session.set_adjacency(Ok(xdp.adjacency(session, &self.netlink.tables())));
+                }
                 self.update_inputs(session);
                 session.new_entry(id, start + first_packet_delay(position, fresh.len()))
             });
@@ -229,7 +234,14 @@ impl Daemon {
     }
 
     pub fn update_inputs(&self, session: &mut Session) {
-        session.update_inputs(self.actions.has_carrier(session, &self.netlink.tables()));
+        session.update_inputs(self.links(session));
+    }
+
+    fn links(&self, session: &Session) -> Links {
+        Links {
+            circuit_has_carrier: self.actions.has_carrier(session, &self.netlink.tables()),
+            interface_is_down: self.egress.is_down(&session.config().interface),
+        }
     }
 
     fn surroundings(&self) -> Surroundings<'_> {
@@ -248,11 +260,14 @@ impl Daemon {
         if !moved.is_empty() {
             self.state_file.save_soon();
         }
-        // A session's OAM depends on its adjacency, and on its circuit's link.
+        // A session's OAM depends on its adjacency, and on the links at its two sides.
         let table = self.sessions.read();
         let has_service = |&id: &SessionId| table.get(id).is_some_and(|s| s.service().is_some());
-        let with_circuits = table.iter().filter(|(_, s)| s.attachment_circuit().is_some());
-        for id in moved.into_iter().filter(has_service).chain(with_circuits.map(|(id, _)| id)) {
+        let linked = table.iter().filter(|(_, s)| {
+            s.attachment_circuit().is_some()
+                || (s.follows_link() && s.gather_inputs(self.links(s)) != s.inputs())
+        });
+        for id in moved.into_iter().filter(has_service).chain(linked.map(|(id, _)| id)) {
             self.oam.scheduler().poll_now(id);
         }
         result

@@ -15,8 +15,10 @@ use super::program::Plain;
 use super::{Predecessor, Shared};
 
 /// The maps that a successor reads.
-pub(super) const INHERITED: [&str; 7] =
-    ["settings", "heartbeats", "arrivals", "stand_ins", "sessions", "engines", "counters"];
+pub(super) const INHERITED: [&str; 8] =
+    ["settings", "heartbeats", "arrivals", "stand_ins", "sessions", "engines", "counters", PEERS];
+/// Since layout 2.
+const PEERS: &str = "peers";
 
 pub(super) fn data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
     match ebpf.map(name) {
@@ -51,11 +53,13 @@ impl Regions {
                 arrivals: self.map(find("arrivals")?)?,
                 stand_ins: self.map(find("stand_ins")?)?,
                 saved: self.map(find("sessions")?)?,
+                peers: find(PEERS).map_or(Ok(&[][..]), |data| self.map(data))?,
                 pulses: self.map(find("engines")?)?,
             }
         };
         let lengths = [shared.arrivals.len(), shared.stand_ins.len(), shared.saved.len()];
         ensure!(lengths == [shared.capacity(); 3], "the maps differ in length");
+        ensure!([0, shared.capacity()].contains(&shared.peers.len()), "the maps differ in length");
         Ok(shared)
     }
 
@@ -112,20 +116,23 @@ impl PreviousMaps {
     pub fn open(mut open: impl FnMut(&str) -> Result<OwnedFd>) -> Result<Self> {
         let mut maps: HashMap<&str, MapData> = HashMap::new();
         for name in INHERITED {
-            maps.insert(
-                name,
-                MapData::from_fd(
-                    open(name).with_context(|| format!("cannot open the {name} map"))?,
-                )?,
-            );
+            let fd = match open(name) {
+                Err(_) if name == PEERS => continue,
+                result => result.with_context(|| format!("cannot open the {name} map"))?,
+            };
+            maps.insert(name, MapData::from_fd(fd)?);
         }
         let mut regions = Regions::default();
-        let shared = regions.map_all(|name| maps.get(name).context("no such map"))?;
+        let mut shared = regions.map_all(|name| maps.get(name).context("no such map"))?;
         let version = shared.settings.layout_version.load(Relaxed);
         ensure!(
-            version == LAYOUT_VERSION,
-            "its layout is version {version}, and this release reads version {LAYOUT_VERSION}"
+            (1..=LAYOUT_VERSION).contains(&version),
+            "its layout is version {version}, and this release reads versions 1 to {LAYOUT_VERSION}"
         );
+        if version == 1 {
+            // That release leaves the pin of an earlier, newer daemon where it is.
+            shared.peers = &[];
+        }
         let counters =
             Map::PerCpuArray(maps.remove("counters").context("no such map")?).try_into()?;
         let namespace = shared.settings.namespace.load(Relaxed);

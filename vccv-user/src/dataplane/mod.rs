@@ -24,6 +24,7 @@ pub use packet_socket::PacketSocket;
 pub use pins::Pins;
 pub use program::{LoadOptions, MAX_TUNNEL_LABELS, OBJECT, Program};
 pub use shared::{Gaps, Predecessor, Shared, Slot};
+pub(crate) use shared::{Peer, Saved};
 use tokio::io::{Interest, unix::AsyncFd};
 pub use xsk::{MAX_FRAME, Xsk, XskOptions, XskStats};
 

@@ -35,6 +35,7 @@ pub(super) const MAPS: &[&str] = &[
     "arrivals",
     "stand_ins",
     "sessions",
+    "peers",
     "engines",
     "counters",
     "settings",
@@ -132,7 +133,7 @@ impl Program {
         for table in ["labels", "ip_peers", "l2tp_sessions"] {
             loader.map_max_entries(table, table_size(capacity));
         }
-        for array in ["heartbeats", "arrivals", "stand_ins", "sessions"] {
+        for array in ["heartbeats", "arrivals", "stand_ins", "sessions", "peers"] {
             loader.map_max_entries(array, capacity);
         }
         if let Some(dir) = pin_dir {

@@ -12,10 +12,11 @@ use crate::proto::time::{Instant, Nanos};
 pub type Heartbeat = shared::Heartbeat<AtomicU64, AtomicU32>;
 pub type StandIn = shared::StandIn<AtomicU64, AtomicU32>;
 pub type Saved = shared::Saved<AtomicU64, AtomicU32>;
+pub type Peer = shared::Peer<AtomicU64, AtomicU32>;
 pub type Settings = shared::Settings<AtomicU64, AtomicU32>;
 pub type Pulse = shared::Pulse<AtomicU64>;
 
-/// The memory-mapped arrays. They live as long as the process. The first four
+/// The memory-mapped arrays. They live as long as the process. The first five
 /// are indexed by session, and have the same length.
 #[derive(Clone, Copy)]
 pub struct Shared {
@@ -23,6 +24,8 @@ pub struct Shared {
     pub arrivals: &'static [AtomicU64],
     pub stand_ins: &'static [StandIn],
     pub saved: &'static [Saved],
+    /// Empty if they are a predecessor's, of layout 1.
+    pub peers: &'static [Peer],
     pub pulses: &'static [Pulse],
     pub settings: &'static Settings,
 }
@@ -38,6 +41,7 @@ impl Shared {
             arrivals: array(capacity),
             stand_ins: array(capacity),
             saved: array(capacity),
+            peers: array(capacity),
             pulses: array(MAX_ENGINES),
             settings: Box::leak(Box::default()),
         }
@@ -113,6 +117,11 @@ impl Slot<'_> {
         &self.shared.saved[self.index]
     }
 
+    #[inline]
+    pub(crate) fn peer(self) -> &'static Peer {
+        &self.shared.peers[self.index]
+    }
+
     pub fn reset(self) {
         self.expect_nothing();
         self.set_mode(0);
@@ -120,6 +129,7 @@ impl Slot<'_> {
         self.clear_counters();
         self.set_policing(0);
         self.heartbeat().redirected_ns.store(0, Relaxed);
+        self.peer().no_sublayer_ns.store(0, Relaxed);
         self.saved().identity.store(0, Relaxed);
     }
 

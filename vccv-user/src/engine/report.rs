@@ -63,6 +63,8 @@ pub struct Snapshot {
     pub source_state: Option<State>,
     pub misconnection: Option<Misconnection>,
     pub blocking: bool,
+    /// When an L2TPv3 frame last came that cannot have had a sublayer.
+    pub no_sublayer_at: Option<Instant>,
 }
 
 impl Snapshot {
@@ -77,6 +79,7 @@ pub struct Stats {
     pub up: usize,
     pub admin_down: usize,
     pub with_defects: usize,
+    pub unmonitored: usize,
     pub down_count: u64,
     pub rx_packets: u64,
     pub tx_packets: u64,
@@ -101,6 +104,7 @@ impl Stats {
             (&mut self.up, state == State::Up),
             (&mut self.admin_down, state == State::AdminDown),
             (&mut self.with_defects, has_defects),
+            (&mut self.unmonitored, condition.is_unmonitored()),
         ];
         totals
             .into_iter()

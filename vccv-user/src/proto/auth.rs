@@ -130,6 +130,16 @@ impl Authenticator {
         Self { keys, next_sequence: first_sequence, last_received: 0, known_until: Instant(0) }
     }
 
+    /// The peer's latest sequence number, and until when it is known.
+    #[inline]
+    pub(crate) fn window(&self) -> (u32, Instant) {
+        (self.last_received, self.known_until)
+    }
+
+    pub(crate) fn resume_window(&mut self, last_received: u32, known_until: Instant) {
+        (self.last_received, self.known_until) = (last_received, known_until);
+    }
+
     /// Reads what [`Self::sign`] will need, so that a batch's cache misses can overlap.
     #[inline]
     pub fn warm(&self) {

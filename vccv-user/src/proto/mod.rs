@@ -1,5 +1,6 @@
 //! Protocol logic. Nothing here does I/O, reads a clock or has a global random source.
 
+pub mod assessment;
 pub mod auth;
 pub mod bfd;
 pub mod circuit;
@@ -12,6 +13,7 @@ pub mod mep;
 pub mod monitor;
 pub(crate) mod negotiation;
 pub mod ping;
+pub mod redundancy;
 pub mod selection;
 pub mod static_status;
 pub mod time;

@@ -9,7 +9,8 @@ use super::encap::{ControlChannel, Encapsulation, TpPath, Transport};
 use super::ldp::Agreement;
 use super::mep::Identifiers;
 use super::monitor::Plan;
-use super::selection::{Refusal, Selection, select};
+use super::selection::{Carrier, Refusal, Selection, select};
+use super::vccv::{CcType, CvType};
 use crate::wire::capability::Capabilities;
 use crate::wire::mpls::Label;
 use crate::wire::status::Status;
@@ -71,8 +72,11 @@ impl Negotiation {
         plan: &Plan,
         signalled: &Signalled,
     ) -> Negotiated {
-        let mut channel =
-            ControlChannel { cc: None, cv: None, tp: None, pings: 0, ..channel.clone() };
+        let mut channel = ControlChannel {
+            static_status: channel.static_status,
+            local_address: channel.local_address,
+            ..ControlChannel::bare(channel.transport.clone())
+        };
         if let Transport::Mpls(labels) = &mut channel.transport {
             labels.remote = signalled.remote_label.and_then(Label::new).or(labels.remote);
             labels.control_word = signalled.control_word.unwrap_or(labels.control_word);
@@ -86,7 +90,14 @@ impl Negotiation {
         let selection = select(signalled.advertised, signalled.received, channel.carrier());
         if let Ok(Selection { cc, bfd, tp, pings }) = selection {
             (channel.cc, channel.cv, channel.pings) = (Some(cc), bfd, pings);
+            let offered = signalled.advertised;
+            if let (Carrier::Mpls { control_word }, None) = (channel.carrier(), tp) {
+                let suited = CcType::ALL.into_iter().filter(|cc| cc.suits(control_word));
+                channel.offered_cc = suited.fold(0, |bits, cc| bits | cc as u8) & offered.cc;
+            }
             if let Some(cv) = bfd {
+                channel.offered_bfd =
+                    CvType::ALL.iter().fold(0, |bits, &cv| bits | cv as u8) & offered.cv;
                 (plan.profile.role, plan.carries_status) = (Role::Peer, cv.carries_status());
             }
             if let Some(tp) = tp {

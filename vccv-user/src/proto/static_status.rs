@@ -14,6 +14,7 @@ pub struct StaticStatus {
     quick_sends: u8,
     next_send: Instant,
     peer: Status,
+    peer_refresh_seconds: u16,
     peer_expires: Instant,
     owed_acknowledgement: Option<Message>,
 }
@@ -27,6 +28,7 @@ impl StaticStatus {
             quick_sends: FIRST_SENDS,
             next_send: now,
             peer: Status::CLEAR,
+            peer_refresh_seconds: 0,
             peer_expires: Instant::NEVER,
             owed_acknowledgement: None,
         }
@@ -34,6 +36,11 @@ impl StaticStatus {
 
     pub fn peer(&self) -> Status {
         self.peer
+    }
+
+    /// What the peer gave with a status that is not clear. Zero means never.
+    pub(crate) fn peer_refresh_seconds(&self) -> u16 {
+        if self.peer == Status::CLEAR { 0 } else { self.peer_refresh_seconds }
     }
 
     pub fn set_local(&mut self, now: Instant, status: Status) {
@@ -49,7 +56,7 @@ impl StaticStatus {
 
     /// Holds a status for the peer, for 3.5 refresh times.
     pub fn assume(&mut self, now: Instant, status: Status, refresh_seconds: u16) {
-        self.peer = status;
+        (self.peer, self.peer_refresh_seconds) = (status, refresh_seconds);
         let lifetime = u64::from(refresh_seconds) * SECOND / 2 * 7;
         self.peer_expires =
             if status == Status::CLEAR || lifetime == 0 { Instant::NEVER } else { now + lifetime };

@@ -1,10 +1,9 @@
 //! Whether actions should treat a path as usable. A failure counts at once; a
 //! recovery may have to wait out a hold-down, or the penalty for flapping.
 
+use super::assessment::Assessment;
 use super::monitor::Condition;
 use super::time::{Instant, Nanos};
-use crate::wire::bfd::State;
-use crate::wire::status::Status;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
@@ -29,17 +28,43 @@ pub enum Health {
     Unknown,
 }
 
-impl Health {
-    /// `is_withdrawn`: signalling had set the path up, and has taken it away.
-    pub(crate) fn of(condition: &Condition, is_withdrawn: bool) -> Self {
-        let has_fault = !condition.defects.is_empty()
-            || condition.circuit | condition.peer_status != Status::CLEAR;
-        match condition.state {
-            State::AdminDown => Self::Unknown,
-            _ if condition.in_service => Self::Good,
-            _ if has_fault || is_withdrawn => Self::Failed,
-            _ => Self::Unknown,
+/// What actions follow: the verdict, unless the pseudowire is in standby. Standby is no
+/// failure, so it earns no penalty and its end waits for no hold-down.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usability {
+    verdict: Verdict,
+    usable: Option<bool>,
+}
+
+impl Usability {
+    /// `usable` is from the process before.
+    pub fn resume(usable: Option<bool>, condition: &Condition) -> Self {
+        Self { verdict: Verdict::new(usable.filter(|_| !condition.standby)), usable }
+    }
+
+    /// `None` until there is something to act on.
+    pub fn usable(&self) -> Option<bool> {
+        self.usable
+    }
+
+    pub fn health(&self, condition: &Condition) -> Health {
+        match condition.assessment {
+            Assessment::Working => Health::Good,
+            Assessment::Failed => Health::Failed,
+            // Every session starts so.
+            Assessment::Unsignalled | Assessment::LinkDown if self.usable.is_some() => {
+                Health::Failed
+            }
+            _ => Health::Unknown,
         }
+    }
+
+    /// Returns when to call again if nothing changes.
+    pub fn handle(&mut self, now: Instant, condition: &Condition, policy: Policy) -> Instant {
+        let next = self.verdict.handle(now, self.health(condition), policy);
+        let usable = self.verdict.usable.or(self.usable);
+        self.usable = usable.map(|usable| usable && !condition.standby);
+        next
     }
 }
 
@@ -150,5 +175,21 @@ mod tests {
         assert_eq!(run(policy(60), &flaps(1)), "UdUdUdddU");
         assert_eq!(run(policy(10), &flaps(1)), "UdUdUddUU");
         assert_eq!(run(policy(60), &flaps(30)), "UdUdUdUUU");
+    }
+
+    #[test]
+    fn standby_is_not_usable_and_its_end_waits_for_no_hold_down() {
+        let policy = Policy { hold_down: 5 * SECOND, dampening: None };
+        let works = |standby| Condition {
+            assessment: Assessment::Working,
+            standby,
+            ..Condition::default()
+        };
+        for mut usability in [Usability::default(), Usability::resume(Some(false), &works(true))] {
+            for standby in [true, false, true, false] {
+                usability.handle(Instant(0), &works(standby), policy);
+                assert_eq!(usability.usable(), Some(!standby));
+            }
+        }
     }
 }

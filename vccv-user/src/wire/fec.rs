@@ -8,6 +8,7 @@ use bytes::BufMut;
 use super::ip::Addresses;
 use super::{array, take, u16_be, u32_be};
 
+pub const PW_TYPE_ETHERNET_VLAN: u16 = 4;
 pub const PW_TYPE_ETHERNET: u16 = 5;
 
 const L2VPN: u16 = 8;

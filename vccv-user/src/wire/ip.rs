@@ -153,6 +153,23 @@ pub fn udp_datagram(source_port: u16, destination_port: u16, payload: &[u8]) -> 
     out
 }
 
+/// Gives an IP packet this precedence, if it has our usual class. Checksums follow.
+pub(crate) fn set_precedence(bytes: &mut [u8], precedence: u8) {
+    let Some(packet) = Packet::parse(bytes) else { return };
+    let (header, header_len) = (packet.header, packet.header_bytes.len());
+    match header.addresses {
+        _ if header.class != NETWORK_CONTROL => {}
+        Addresses::V4(..) => {
+            bytes[1] = precedence << 5;
+            bytes[10..12].fill(0);
+            let checksum = !fold(sum(&bytes[..header_len]));
+            bytes[10..12].copy_from_slice(&checksum.to_be_bytes());
+        }
+        Addresses::V6(..) => bytes[0] = 0x60 | precedence << 1,
+    }
+    seal_udp(bytes);
+}
+
 /// Recomputes the checksum of an IP packet's UDP datagram, if it has one.
 pub fn seal_udp(bytes: &mut [u8]) {
     let Some(packet) = Packet::parse(bytes) else { return };

@@ -20,6 +20,7 @@ pub const TLV_PAD: u16 = 3;
 pub const TLV_VENDOR: u16 = 5;
 pub const TLV_ERRORED: u16 = 9;
 pub const TLV_REPLY_TOS: u16 = 10;
+pub const TLV_BFD_DISCRIMINATOR: u16 = 15;
 /// Types from here up may be ignored.
 pub const FIRST_OPTIONAL: u16 = 0x8000;
 pub const FEC_NIL: u16 = 16;

@@ -17,6 +17,23 @@ impl Status {
     pub const AC_RECEIVE: Self = Self(0x02);
     pub const AC_TRANSMIT: Self = Self(0x04);
     pub const PSN_RECEIVE: Self = Self(0x08);
+    /// RFC 6870's two bits, which report no fault.
+    pub const STANDBY: Self = Self(0x20);
+    pub const REQUEST_SWITCHOVER: Self = Self(0x40);
+
+    pub fn has(self, bits: Self) -> bool {
+        self.0 & bits.0 != 0
+    }
+
+    /// These bits if `applies`, and otherwise none.
+    pub(crate) fn when(self, applies: bool) -> Self {
+        if applies { self } else { Self::CLEAR }
+    }
+
+    /// Without RFC 6870's bits. A bit that we do not know counts as a fault.
+    pub fn faults(self) -> Self {
+        Self(self.0 & !(Self::STANDBY | Self::REQUEST_SWITCHOVER).0)
+    }
 
     /// Traffic from the sender is lost (RFC 6310 §6.1.1).
     pub fn is_forward_defect(self) -> bool {

@@ -94,7 +94,11 @@ fn summary(s: &Stats, view: &View) -> Vec<Line<'static>> {
             format!("{} of {} sessions up", s.sessions_up, s.sessions).green(),
             "   ".into(),
             if s.sessions_with_defects > 0 { defects.red() } else { defects.into() },
-            format!("   {} disabled   {} times down", s.sessions_admin_down, s.down_count).into(),
+            format!(
+                "   {} unmonitored   {} disabled   {} times down",
+                s.sessions_unmonitored, s.sessions_admin_down, s.down_count
+            )
+            .into(),
         ]),
         format!(
             "Packets/s {received:.0} in, {sent:.0} out   dropped {}   engine load {:.0} %",

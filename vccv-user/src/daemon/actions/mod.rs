@@ -16,7 +16,7 @@ use super::sessions::{Session, SessionTable};
 use crate::dataplane::Program;
 use crate::netlink::Tables;
 use crate::proto::time::Instant;
-use crate::proto::verdict::{Health, Verdict};
+use crate::proto::verdict::{Health, Usability};
 use crate::wire::status::Status;
 
 /// The `forwarding` map.
@@ -37,7 +37,7 @@ impl ForwardingMap for Program {
 
 /// What has been done for one session.
 struct AppliedActions {
-    verdict: Verdict,
+    usability: Usability,
     forwarding: Option<(u32, Forwarding)>,
     /// The failure is on the pseudowire's side, and not of the circuit alone.
     is_far_fault: bool,
@@ -87,17 +87,17 @@ impl Actions {
         };
         let (condition, usable) = (session.condition(), session.persisted().usable);
         let applied = all.entry(id).or_insert(AppliedActions {
-            verdict: Verdict::new(usable),
+            usability: Usability::resume(usable, &condition),
             forwarding: None,
             is_far_fault: false,
         });
-        let health = Health::of(&condition, session.inputs().unsignalled && usable.is_some());
-        let next = applied.verdict.handle(now, health, policy);
-        if health == Health::Failed {
-            applied.is_far_fault =
-                !condition.defects.is_empty() || condition.circuit == Status::CLEAR;
+        let next = applied.usability.handle(now, &condition, policy);
+        if condition.standby || applied.usability.health(&condition) == Health::Failed {
+            applied.is_far_fault = condition.standby
+                || !condition.defects.is_empty()
+                || condition.circuit == Status::CLEAR;
         }
-        let must_save = session.set_usable(applied.verdict.usable);
+        let must_save = session.set_usable(applied.usability.usable());
         if must_save {
             self.hooks.request(session);
         }

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 use crate::daemon::sessions::samples;
+use crate::proto::assessment::Assessment;
 use crate::proto::defects::{Defect, Defects};
 use crate::proto::monitor::Condition;
 use crate::proto::time::SECOND;
@@ -41,7 +42,7 @@ impl Rig {
         session.set_condition(Condition {
             state,
             defects,
-            in_service: works,
+            assessment: if works { Assessment::Working } else { Assessment::Failed },
             ..Default::default()
         });
         let updated = self.actions.update_verdict(Instant(second * SECOND), id, session);

@@ -76,6 +76,12 @@ impl Families {
             &[],
             s.sessions_with_defects as f64,
         );
+        self.add(
+            "sessions_unmonitored",
+            "Sessions that are in service only because nothing checks them.",
+            &[],
+            s.sessions_unmonitored as f64,
+        );
         self.add("downs_total", "Departures from Up.", &[], s.down_count as f64);
         self.add(
             "hook_failures_total",
@@ -168,6 +174,12 @@ impl Families {
             "Whether BFD, the circuit and the peer all agree.",
             labels,
             u8::from(s.in_service).into(),
+        );
+        self.add(
+            "session_monitored",
+            "Whether BFD or periodic pings check the path.",
+            labels,
+            u8::from(s.monitored).into(),
         );
         self.add(
             "session_detection_seconds",

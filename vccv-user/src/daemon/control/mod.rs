@@ -84,6 +84,10 @@ impl Client {
             Request::Signal(signal) => {
                 self.show_after(daemon, reports::signal(daemon, &signal), &signal.name).await
             }
+            Request::Redundancy { name, preference } => {
+                self.show_after(daemon, reports::set_preference(daemon, &name, preference), &name)
+                    .await
+            }
             Request::Reload => self.reply(&daemon.reload().await?).await,
             Request::Add { text, path } => self.reply(&daemon.add(text, path).await?).await,
             Request::Remove { name } => self.reply(&daemon.remove(name).await?).await,

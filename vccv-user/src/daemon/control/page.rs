@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 use anyhow::Result;
 
 use super::show;
-use crate::api::{Filter, Order, Page, PageRequest};
+use crate::api::{Filter, Order, Page, PageRequest, UNMONITORED};
 use crate::daemon::engines::SNAPSHOTS_PER_JOB;
 use crate::daemon::{Daemon, SessionId};
 use crate::wire::bfd::State;
@@ -27,6 +27,13 @@ pub async fn page(daemon: &Daemon, request: &PageRequest) -> Result<Page> {
                     .iter()
                     .any(|word| word.to_lowercase().contains(&text))
             };
+            let is_in_state = || {
+                if s.condition.is_unmonitored() {
+                    text == UNMONITORED
+                } else {
+                    text == state.to_string()
+                }
+            };
             let rank = match request.order {
                 Order::Trouble if state == State::AdminDown => 1,
                 Order::Trouble => 2 * u64::from(!s.condition.in_service),
@@ -35,8 +42,7 @@ pub async fn page(daemon: &Daemon, request: &PageRequest) -> Result<Page> {
                 Order::Recent => s.since.0,
             };
             ranked.extend(
-                (text.is_empty() || text == state.to_string() || is_named())
-                    .then_some((Reverse(rank), id)),
+                (text.is_empty() || is_in_state() || is_named()).then_some((Reverse(rank), id)),
             );
         }
     }

@@ -7,9 +7,11 @@ use crate::api::{Advertisement, Filter, Signal};
 use crate::config::Kind;
 use crate::daemon::Daemon;
 use crate::daemon::sessions::Session;
+use crate::dataplane::now;
 use crate::engine::Edit;
 use crate::proto::circuit::Circuit;
 use crate::proto::negotiation::Signalled;
+use crate::proto::redundancy::Preference;
 use crate::proto::selection::Carrier;
 use crate::wire::capability::Capabilities;
 use crate::wire::mpls::Label;
@@ -38,6 +40,18 @@ pub async fn set_circuit(daemon: &Daemon, name: &str, circuit: Circuit) -> Resul
         ensure!(is_pseudowire, "{name:?} is no pseudowire, so it has no attachment circuit");
         session.set_circuit(circuit);
         daemon.update_inputs(session);
+        Ok(Edit::Inputs(id.number(), session.inputs()))
+    })?;
+    daemon.engines.edit([edit]).await?;
+    daemon.save()
+}
+
+pub async fn set_preference(daemon: &Daemon, name: &str, preference: Preference) -> Result<()> {
+    let _xdp = daemon.xdp.lock().await;
+    let edit = daemon.sessions.write().find_mut(name).and_then(|(id, session)| {
+        session.set_preference(now(), preference)?;
+        daemon.update_inputs(session);
+        daemon.oam.scheduler().poll_now(id);
         Ok(Edit::Inputs(id.number(), session.inputs()))
     })?;
     daemon.engines.edit([edit]).await?;

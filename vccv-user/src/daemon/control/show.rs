@@ -38,9 +38,11 @@ pub async fn sessions(
     let (table, has_grace) =
         (daemon.sessions.read(), !daemon.settings.current().daemon.restart_grace.is_zero());
     let reply = |(id, s): &(SessionId, Snapshot)| {
-        let session = table
-            .get(*id)
-            .filter(|_| filter.state.is_none_or(|state| state == s.condition.state))?;
+        let session = table.get(*id).filter(|_| {
+            filter
+                .state
+                .is_none_or(|state| state == s.condition.state && !s.condition.is_unmonitored())
+        })?;
         let fault = daemon.egress.fault(&session.config().interface);
         let detail = filter.name.is_some().then(|| detail(session, s));
         Some(api::Session { detail, ..summary(session, s, fault.as_deref(), has_grace) })
@@ -59,7 +61,7 @@ fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool
         local_diag: s.condition.diag.code(),
         remote_diag: s.remote.diag.code(),
         defects: s.condition.defects.to_vec(),
-        reason: explain::not_up(session, s, fault),
+        reason: explain::not_up(now(), session, s, fault),
         state_for_ms: (now() - s.since) / MILLISECOND,
         local_discriminator: s.discriminator,
         remote_discriminator: s.remote.discriminator,
@@ -77,6 +79,7 @@ fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool
         offloaded: s.offloaded,
         stand_in: s.covered && has_grace,
         in_service: s.condition.in_service,
+        monitored: s.condition.monitored,
         auth: session.plan().keys.as_ref().map(|keys| keys.kind.name().into()),
         pseudowire: pseudowire(session, s),
         mep: mep(session, s),
@@ -97,6 +100,7 @@ fn pseudowire(session: &Session, s: &Snapshot) -> Option<api::Pseudowire> {
         control_word: session.control_word(),
         circuit: Circuit::from_status(s.condition.circuit),
         peer_status: s.condition.peer_status,
+        local_status: session.local_status(),
         advertised: signalled
             .map(|s| s.advertised)
             .or(session.config().negotiation().map(|n| n.advertised)),

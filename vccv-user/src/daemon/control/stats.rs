@@ -39,6 +39,7 @@ pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
         stand_in_packets: in_xdp(&|c| c.stood_in),
         sessions_admin_down: in_engines(&|e| e.admin_down as u64) as usize,
         sessions_with_defects: in_engines(&|e| e.with_defects as u64) as usize,
+        sessions_unmonitored: in_engines(&|e| e.unmonitored as u64) as usize,
         hook_failures: daemon.actions.hooks().failures(),
         max_sessions: xdp.program().shared().capacity(),
         drops: DropReason::all().map(|reason| (reason.name().into(), count(reason))).collect(),

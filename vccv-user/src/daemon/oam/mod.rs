@@ -10,13 +10,14 @@ mod status;
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use periodic::PeriodicPing;
+use periodic::{Pinger, Spacer};
 use ping::PendingPings;
 pub use ping::PingRun;
 use responder::Responder;
 use scheduler::Scheduler;
 use status::StatusExchange;
 use tokio::sync::Notify;
+use vccv_common::codes::CHANNEL_STATUS;
 use vccv_common::tag::{Message, Tag};
 
 use super::SessionId;
@@ -31,7 +32,7 @@ use crate::wire::ip::Packet;
 #[derive(Default)]
 struct OamState {
     status: StatusExchange,
-    periodic: PeriodicPing,
+    periodic: Pinger,
 }
 
 #[derive(Default)]
@@ -39,6 +40,7 @@ struct State {
     /// Only of the sessions that have something going on.
     sessions: HashMap<SessionId, OamState>,
     pending_pings: PendingPings,
+    spacer: Spacer,
     responder: Responder,
     replies: Vec<Outbound>,
     drops: HashMap<OamDrop, u64>,
@@ -71,10 +73,9 @@ impl Oam {
         session: &mut Session,
         frames: &mut Vec<Outbound>,
     ) -> Polled {
-        let sessions = &mut self.state.borrow_mut().sessions;
-        let has_timers = session
-            .service()
-            .is_some_and(|pw| pw.status_refresh.is_some() || pw.ping_interval.is_some());
+        let State { sessions, spacer, .. } = &mut *self.state.borrow_mut();
+        let has_timers = session.service().is_some_and(|pw| pw.status_refresh.is_some())
+            || session.ping_schedule().is_some();
         let mut idle = OamState::default();
         let state = if has_timers {
             sessions.entry(id).or_default()
@@ -82,10 +83,23 @@ impl Oam {
             sessions.remove(&id);
             &mut idle
         };
-        let next = state.status.poll(now, id, session, frames);
-        let next = next.min(state.periodic.poll(now, id, session, frames));
-        session.set_reachable(state.periodic.is_reachable());
-        Polled { next, must_save: session.set_peer_status(state.status.peer()) }
+        let (next_switchover, is_activated) = session.poll_switchover(now);
+        let next_status = state.status.poll(now, id, session, frames);
+        let (next_ping, record) = state.periodic.poll(now, id, session, spacer, frames);
+        let (status, refresh) = state.status.peer();
+        Polled {
+            next: next_switchover.min(next_status).min(next_ping),
+            must_save: is_activated
+                | session.set_ping_record(record)
+                | session.set_peer_status(status, refresh),
+        }
+    }
+
+    /// For a session whose path has changed: earlier pings prove nothing about it.
+    pub fn restart_pings(&self, id: SessionId) {
+        if let Some(state) = self.state.borrow_mut().sessions.get_mut(&id) {
+            state.periodic = Pinger::default();
+        }
     }
 
     pub fn forget(&self, id: SessionId) {
@@ -160,7 +174,10 @@ fn outbound(
     message: &[u8],
 ) -> Option<Outbound> {
     let adjacency = session.adjacency()?;
-    let frame = session.channel()?.frame(&adjacency.header, channel_type, message)?.bytes;
+    let mut frame = session.channel()?.frame(&adjacency.header, channel_type, message)?;
+    frame.ip_headers[0] =
+        (channel_type != CHANNEL_STATUS).then(|| frame.bytes.len() - message.len());
+    let frame = frame.marked(session.config().traffic_class).bytes;
     Some(Outbound { session: id, port: adjacency.port, frame })
 }
 

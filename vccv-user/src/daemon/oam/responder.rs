@@ -17,7 +17,7 @@ use crate::proto::drops::OamDrop;
 use crate::proto::limiter::Limiter;
 use crate::proto::ping::{self, Answer};
 use crate::proto::time::Instant;
-use crate::wire::ip::Packet;
+use crate::wire::ip::{NETWORK_CONTROL, Packet};
 use crate::wire::mpls;
 
 /// Bytes a second that one pseudowire's responder may send: 5 % of 2 Mbit/s (RFC 5085 §9).
@@ -69,6 +69,12 @@ impl Responder {
                     .ok_or(OamDrop::PingReplyFailed)
             }
             Answer::Routed { to, payload, class, router_alert } => {
+                // Unless the request named a class.
+                let class = if class == NETWORK_CONTROL {
+                    session.config().traffic_class << 5
+                } else {
+                    class
+                };
                 route(responder.local_address, to, &payload, class, router_alert)
                     .map(|()| None)
                     .map_err(|_| OamDrop::PingReplyFailed)

@@ -6,7 +6,7 @@ use super::outbound;
 use crate::daemon::SessionId;
 use crate::daemon::engines::Outbound;
 use crate::daemon::sessions::Session;
-use crate::proto::static_status::{DEFAULT_REFRESH, StaticStatus};
+use crate::proto::static_status::StaticStatus;
 use crate::proto::time::Instant;
 use crate::wire::bfd::State;
 use crate::wire::status::{Message, Status};
@@ -20,8 +20,10 @@ pub struct StatusExchange {
 }
 
 impl StatusExchange {
-    pub fn peer(&self) -> Status {
-        self.machine.as_ref().map_or(Status::CLEAR, |(machine, _)| machine.peer())
+    /// The peer's status, and its refresh time.
+    pub fn peer(&self) -> (Status, u16) {
+        let machine = self.machine.as_ref().map(|(machine, _)| machine);
+        machine.map(|m| (m.peer(), m.peer_refresh_seconds())).unwrap_or_default()
     }
 
     pub fn handle_message(&mut self, now: Instant, message: Message) {
@@ -43,7 +45,7 @@ impl StatusExchange {
         let (machine, _) = self.machine.get_or_insert_with(|| {
             let mut machine = StaticStatus::new(now, local, refresh);
             // What the peer said before a restart holds until its next refresh is overdue.
-            machine.assume(now, session.persisted().peer_status, refresh.max(DEFAULT_REFRESH));
+            machine.assume(now, session.persisted().peer_status, session.persisted().peer_refresh);
             (machine, refresh)
         });
         machine.set_local(now, local);

@@ -4,7 +4,7 @@ use super::*;
 use crate::daemon::sessions::samples;
 use crate::proto::circuit::Circuit;
 use crate::proto::time::SECOND;
-use crate::wire::status::Status;
+use crate::wire::status::{self, Status};
 
 const ID: SessionId = SessionId::new(0);
 
@@ -24,9 +24,9 @@ impl End {
 
     fn poll(&mut self, second: u64) -> Vec<Outbound> {
         let (mut frames, session) = (Vec::new(), self.sessions.get_mut(ID).unwrap());
-        session.update_inputs(true);
+        session.update_inputs(samples::LINKS_UP);
         self.oam.poll(Instant(second * SECOND), ID, session, &mut frames);
-        session.update_inputs(true);
+        session.update_inputs(samples::LINKS_UP);
         frames
     }
 
@@ -52,6 +52,27 @@ fn a_circuit_fault_reaches_the_peer_and_ends_with_static_status_itself() {
     assert_eq!(far.session().inputs().peer, Status::AC_RECEIVE);
     far.sessions.set_config(ID, samples::config(0, ""));
     assert!(far.poll(2).is_empty() && far.session().inputs().peer == Status::CLEAR);
+}
+
+#[test]
+fn the_peers_status_keeps_its_own_refresh_time_through_a_restart() {
+    for (refresh_seconds, lasts) in [(0, true), (10, false), (2000, true)] {
+        let mut end = End::new("static_status = true");
+        end.poll(0);
+        let message = status::Message {
+            refresh_seconds,
+            is_acknowledgement: false,
+            status: Status::AC_RECEIVE,
+        };
+        let frame = outbound(ID, end.session(), CHANNEL_STATUS, &message.emit()).unwrap();
+        end.receive(0, Message::Status, vec![frame]);
+        end.poll(0);
+        end.oam = Oam::default();
+        for (second, holds) in [(1, true), (6000, lasts)] {
+            end.poll(second);
+            assert_eq!(end.session().inputs().peer, Status::AC_RECEIVE.when(holds));
+        }
+    }
 }
 
 /// Its far end is its own address, so that it answers its own pings.

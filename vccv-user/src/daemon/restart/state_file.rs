@@ -18,7 +18,8 @@ use crate::daemon::sessions::{PersistedState, Session};
 use crate::daemon::settings::Addition;
 use crate::netlink::Hop;
 
-const VERSION: u32 = 1;
+/// Version 2 adds fields to a session, which have defaults.
+const VERSION: u32 = 2;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Contents {
@@ -96,8 +97,8 @@ fn parse(bytes: Vec<u8>) -> Result<Contents> {
     let version =
         serde_json::from_slice::<Versioned<BTreeMap<String, IgnoredAny>>>(&bytes)?.version;
     ensure!(
-        version == VERSION,
-        "its format is version {version}, and this release reads version {VERSION}"
+        (1..=VERSION).contains(&version),
+        "its format is version {version}, and this release reads versions 1 to {VERSION}"
     );
     Ok(serde_json::from_slice(&bytes)?)
 }
@@ -135,8 +136,20 @@ mod tests {
         for text in [EVERY_FIELD, &fs::read_to_string(released).unwrap()] {
             fs::write(&file.path, text).unwrap();
             file.write(&file.read()).unwrap();
-            assert_eq!(fs::read_to_string(&file.path).unwrap(), text);
+            let upgraded = text.replacen(r#""version":1"#, r#""version":2"#, 1);
+            assert_eq!(fs::read_to_string(&file.path).unwrap(), upgraded);
         }
+    }
+
+    #[test]
+    fn version_2_opens_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = StateFile::beside(&dir.path().join("s"));
+        let added = r#""usable":false,"peer_refresh":30,"pings":{"reachable":false,"was_answered":true},"standby":true"#;
+        let text = EVERY_FIELD.replace(":1,\"add", ":2,\"add").replace(r#""usable":false"#, added);
+        fs::write(&file.path, &text).unwrap();
+        file.write(&file.read()).unwrap();
+        assert_eq!(fs::read_to_string(&file.path).unwrap(), text);
     }
 
     #[test]

@@ -3,14 +3,18 @@
 use super::Session;
 use crate::config::NextHop;
 use crate::engine::{Change, Snapshot};
+use crate::proto::assessment::Assessment;
 use crate::proto::bfd::Role;
 use crate::proto::defects::Defect;
 use crate::proto::encap::{ControlChannel, Encapsulation, Transport};
 use crate::proto::mep::Misconnection;
 use crate::proto::monitor::Condition;
-use crate::proto::time::Micros;
+use crate::proto::time::{Instant, Micros, Nanos, SECOND};
 use crate::wire::bfd::{Diag, State};
 use crate::wire::status::Status;
+
+/// How long a frame without an L2TPv3 sublayer explains a session's silence.
+const SUBLAYER_HINT: Nanos = 60 * SECOND;
 
 pub fn change(change: &Change) -> String {
     match change.new.state {
@@ -22,23 +26,50 @@ pub fn change(change: &Change) -> String {
         }
         _ if let Some(words) = held_down(&change.new, None) => words,
         _ if change.new.deaf => "nothing is received".into(),
+        _ if change.new.in_service => "in service, but nothing checks the path".into(),
+        // BFD has no news, or does not run.
+        State::Down
+            if (change.old_state == State::Down || change.new.defects.is_empty())
+                && change.remote_state == State::Down
+                && let Some(words) = outside_bfd(&change.new) =>
+        {
+            words
+        }
+        State::Down if change.new.assessment == Assessment::Starting => "starting".into(),
         state => peer(state, change.remote_state, change.remote_diag),
     }
 }
 
-/// Why a session that is Up is not in service.
+/// Why a session is not in service, though its checks may pass.
+fn outside_bfd(condition: &Condition) -> Option<String> {
+    let peer_faults = condition.peer_status.faults();
+    Some(match condition.assessment {
+        _ if condition.circuit != Status::CLEAR => format!("local {}", condition.circuit.words()),
+        _ if peer_faults != Status::CLEAR => format!("the peer reports: {}", peer_faults.words()),
+        Assessment::Unsignalled => "not signalled".into(),
+        Assessment::LinkDown => "the link is down, or the next hop is unresolved".into(),
+        Assessment::Working if condition.peer_status.has(Status::STANDBY) => {
+            "the peer keeps it in standby".into()
+        }
+        Assessment::Working if condition.standby => "we keep it in standby".into(),
+        _ => return None,
+    })
+}
+
+/// Why a session that is Up, or runs no BFD, is not in service.
 fn service(condition: &Condition) -> Option<String> {
-    match condition {
-        Condition { in_service: true, .. } => None,
-        Condition { circuit, .. } if *circuit != Status::CLEAR => {
-            Some(format!("local {}", circuit.words()))
+    let words = match condition {
+        Condition { in_service: true, .. } => return None,
+        _ if let Some(words) = outside_bfd(condition) => return Some(words),
+        Condition { deaf: true, .. } => "pings get no good reply",
+        Condition { assessment: Assessment::Starting, state: State::Down, .. } => {
+            "no ping is answered yet"
         }
-        Condition { peer_status, .. } if *peer_status != Status::CLEAR => {
-            Some(format!("the peer reports: {}", peer_status.words()))
-        }
-        Condition { deaf: true, .. } => Some("pings get no good reply".into()),
-        _ => Some("the peer reports a defect".into()),
-    }
+        Condition { assessment: Assessment::Starting, .. } => "the other direction is not up yet",
+        Condition { assessment: Assessment::Held, .. } => "the peer is administratively down",
+        _ => "the peer reports a defect",
+    };
+    Some(words.into())
 }
 
 fn held_down(condition: &Condition, cause: Option<Misconnection>) -> Option<String> {
@@ -78,7 +109,12 @@ fn peer(state: State, remote: State, diag: Diag) -> String {
 }
 
 /// Why a session is not Up, or not in service. `fault` is what ails its interface.
-pub fn not_up(session: &Session, snapshot: &Snapshot, fault: Option<&str>) -> Option<String> {
+pub fn not_up(
+    now: Instant,
+    session: &Session,
+    snapshot: &Snapshot,
+    fault: Option<&str>,
+) -> Option<String> {
     let (condition, remote) = (&snapshot.condition, snapshot.remote);
     let has_bfd = session.plan().profile.role != Role::Off;
     Some(match (condition.state, fault, session.config().next_hop) {
@@ -91,7 +127,13 @@ pub fn not_up(session: &Session, snapshot: &Snapshot, fault: Option<&str>) -> Op
         (_, _, NextHop::Address(hop)) if session.adjacency().is_none() => {
             format!("next hop {hop} is unresolved")
         }
-        _ if !has_bfd => service(condition).unwrap_or_else(|| "it runs no BFD".into()),
+        _ if snapshot.no_sublayer_at.is_some_and(|at| now - at < SUBLAYER_HINT) => {
+            "the peer's L2TPv3 sublayer seems to be missing, and VCCV needs it; turn the default sublayer on at the peer".into()
+        }
+        _ if !has_bfd => service(condition).unwrap_or_else(|| match session.ping_schedule() {
+            Some(_) => "it runs no BFD, and the peer has answered no ping".into(),
+            None => "it runs no BFD".into(),
+        }),
         _ if let Some(words) = held_down(condition, snapshot.misconnection) => words,
         _ if session.plan().profile.role == Role::Head => "starting".into(),
         _ if remote.discriminator != 0 && !condition.deaf => {

@@ -9,7 +9,7 @@ mod table;
 use std::cell::{Ref, RefCell, RefMut};
 
 pub use persisted::PersistedState;
-pub use session::{Adjacency, Session};
+pub use session::{Adjacency, Links, Session};
 pub use table::{Continuity, SessionTable};
 
 /// The table, as tasks share it. Code that does not wait takes a [`SessionTable`] instead.
@@ -32,6 +32,8 @@ pub mod samples {
     use super::*;
     use crate::config::{self, Config};
     use crate::wire::ethernet;
+
+    pub const LINKS_UP: Links = Links { circuit_has_carrier: true, interface_is_down: false };
 
     /// Pseudowire `pw{index}` on `eth0`, with these keys besides. LDP is on.
     pub fn config(index: u32, keys: &str) -> config::Session {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::proto::circuit::Circuit;
 use crate::proto::negotiation::Signalled;
+use crate::proto::ping::PingRecord;
 use crate::wire::status::Status;
 
 /// What a session was told at run time.
@@ -21,4 +22,17 @@ pub struct PersistedState {
     pub peer_status: Status,
     /// The verdict that actions last followed.
     pub usable: Option<bool>,
+    // Version 1 of the file ends here.
+    /// Seconds, as the peer gave with its status. Zero: the status never expires.
+    #[serde(skip_serializing_if = "is_default")]
+    pub peer_refresh: u16,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pings: PingRecord,
+    /// From `vccvctl redundancy` or a switchover, while it differs from the `standby` key.
+    #[serde(skip_serializing_if = "is_default")]
+    pub standby: Option<bool>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

@@ -49,6 +49,10 @@ impl EgressLinks {
             .or_else(|| (link.device == Some(None)).then(|| "the link is down".into()))
     }
 
+    pub fn is_down(&self, interface: &str) -> bool {
+        self.links.borrow().get(interface).is_some_and(|link| link.device == Some(None))
+    }
+
     /// Tells the engines of every change.
     pub async fn update(&self, netlink: &Netlink, engines: &Engines) -> Result<()> {
         let _turn = self.updating.lock().await;

@@ -19,12 +19,12 @@ use tracing::{info, warn};
 
 use super::SessionId;
 use super::engines::Engines;
-use super::sessions::{SessionTable, Sessions};
+use super::sessions::{Adjacency, Session, SessionTable, Sessions};
 use super::settings::Settings;
 use crate::api;
 use crate::dataplane::{Attachment, Pins, Program};
 use crate::engine::Edit;
-use crate::netlink::{Hop, MISSING, Netlink, Port};
+use crate::netlink::{Hop, MISSING, Netlink, Port, Tables};
 
 /// Sessions handled between two chances for other tasks to run.
 const STRIDE: usize = 1024;
@@ -149,6 +149,11 @@ impl Xdp {
             self.devices.forget_deleted(&netlink.tables());
         }
         Ok(())
+    }
+
+    /// What [`Self::update_sessions`] will find.
+    pub fn adjacency(&self, session: &Session, tables: &Tables) -> Option<Adjacency> {
+        self.interfaces.adjacency(session, tables, &mut HashSet::new())
     }
 
     /// Updates every session's classifier entries and adjacency. The sessions whose frames

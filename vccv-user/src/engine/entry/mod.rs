@@ -2,6 +2,7 @@
 //! its part of the XDP program's memory.
 
 mod publish;
+mod resume;
 mod saved;
 mod timer;
 
@@ -15,7 +16,7 @@ use super::report::Snapshot;
 use super::template::Template;
 use super::{Edit, EngineIo, PortId, PuntReason, Shared, Slot, Stats};
 use crate::proto::bfd::{Discard, Remote, Timers};
-use crate::proto::encap::{Encapsulation, Flow};
+use crate::proto::encap::{Encapsulation, Flow, Frame};
 use crate::proto::monitor::{Condition, Monitor};
 use crate::proto::time::Instant;
 use crate::wire::bfd::Control;
@@ -41,8 +42,12 @@ impl Route {
         flow: Flow,
         bfd_len: usize,
     ) -> Option<Self> {
-        let frame = encapsulation.bfd_frame(link, flow, &vec![0; bfd_len])?;
-        Some(Self { port, template: Template::new(&frame, bfd_len)?, is_symmetric: true })
+        Self::from_frame(port, &encapsulation.bfd_frame(link, flow, &vec![0; bfd_len])?, bfd_len)
+    }
+
+    /// `frame` ends with room for a BFD packet of `bfd_len` bytes.
+    pub(crate) fn from_frame(port: PortId, frame: &Frame, bfd_len: usize) -> Option<Self> {
+        Some(Self { port, template: Template::new(frame, bfd_len)?, is_symmetric: true })
     }
 }
 
@@ -229,6 +234,9 @@ impl Entry {
         if result.is_ok() {
             slot.count_received();
             self.last_discard = None;
+            if self.monitor.auth.is_some() {
+                self.save_peer_sequence(turn.shared);
+            }
         }
         match result {
             // A steady heartbeat changes nothing that anyone needs to hear of.
@@ -282,6 +290,9 @@ impl Entry {
             source_state: self.monitor.source().map(|source| source.state()),
             misconnection: alarms.and_then(|alarms| alarms.cause),
             blocking: self.monitor.is_blocking(),
+            no_sublayer_at: Some(slot.peer().no_sublayer_ns.load(Relaxed))
+                .filter(|&at| at != 0)
+                .map(Instant),
         }
     }
 }

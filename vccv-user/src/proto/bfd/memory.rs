@@ -1,6 +1,6 @@
 //! What a session hands to its successor in another process.
 
-use super::{Remote, Role, Session};
+use super::{History, Remote, Role, Session};
 use crate::proto::time::Instant;
 use crate::wire::bfd::{Diag, State};
 
@@ -32,6 +32,7 @@ impl Session {
     /// timers differ from those in force, a poll follows.
     pub fn resume(&mut self, now: Instant, last_tx: Instant, memory: Memory) {
         (self.state, self.diag, self.silent) = (memory.state, memory.diag, memory.silent);
+        self.history = History::implied_by(&memory);
         if memory.remote.multiplier != 0 && !matches!(self.profile().role, Role::Head | Role::Off) {
             (self.remote, self.last_rx) = (memory.remote, now);
         }

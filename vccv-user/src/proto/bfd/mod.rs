@@ -4,6 +4,7 @@
 //! so a timer change needs no timer to be moved.
 
 mod discard;
+mod history;
 mod jitter;
 mod memory;
 mod negotiation;
@@ -11,6 +12,8 @@ mod profile;
 mod transmit;
 
 pub use discard::Discard;
+use history::LEAST_PATIENCE;
+pub(crate) use history::{DownCause, History};
 use jitter::Jitter;
 pub use jitter::Pacing;
 pub use memory::Memory;
@@ -20,6 +23,9 @@ pub use profile::{Profile, Role};
 use super::defects::{Defect, Defects};
 use super::time::{Instant, MICROSECOND, Nanos};
 use crate::wire::bfd::{Control, Diag, State};
+
+/// How often a sink sends Up. Nothing confirms it, and a lost one would leave an RDI standing.
+const UP_SENDS: u8 = 3;
 
 /// What the peer last told us. Intervals are in microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +69,9 @@ pub struct Session {
     has_sent: bool,
     /// The peer's packets stopped, and have not started again.
     silent: bool,
+    history: History,
+    /// Of a sink that has come Up.
+    up_sends_left: u8,
     owes_final: bool,
     /// A change of state that should not wait for the next periodic packet.
     has_news: bool,
@@ -102,6 +111,8 @@ impl Session {
             last_tx: first_tx,
             has_sent: false,
             silent: false,
+            history: History::default(),
+            up_sends_left: 0,
             owes_final: false,
             has_news: false,
             jitter: Jitter::default(),
@@ -146,7 +157,7 @@ impl Session {
     /// RFC 5885 §3.1. Shutting either end down is no defect.
     pub fn defects(&self) -> Defects {
         let failed = matches!(self.state, State::Down | State::Init);
-        let unheard = self.remote.state == State::Down && self.remote.diag == Diag::TIME_EXPIRED;
+        let unheard = matches!(self.history.cause, DownCause::Refused | DownCause::Interrupted);
         Defects::default()
             .with(Defect::Receive, failed && self.silent)
             .with(Defect::Transmit, failed && !self.silent && unheard)
@@ -252,9 +263,10 @@ impl Session {
         };
         self.timers.handle_packet(packet.is_final);
         self.silent = false;
+        let was_up = self.state == State::Up;
         use State::*;
         match (self.profile().role, self.state, packet.state) {
-            (_, AdminDown, _) => return,
+            (_, AdminDown, _) => {}
             (_, Down, _) if self.hold.is_some() => {}
             (Role::Source, Up, Down) | (Role::Tail, Down, Down | Init) => {}
             (_, Init | Up, AdminDown) | (_, Up, Down) => self.enter(Down, Diag::NEIGHBOR_DOWN),
@@ -264,7 +276,8 @@ impl Session {
             }
             _ => {}
         }
-        self.owes_final |= packet.poll;
+        self.update_cause(now, was_up);
+        self.owes_final |= packet.poll && self.state != AdminDown;
     }
 
     /// A repeat of the peer's last packet arrived at `at`.
@@ -275,19 +288,37 @@ impl Session {
 
     /// The detection time ran out (§6.8.4). What the peer asked for lapses too (§6.8.18).
     pub fn handle_timeout(&mut self) {
-        self.silent = self.remote.state != State::AdminDown;
+        self.silent = self.history.cause != DownCause::PeerShutDown;
+        if self.silent {
+            self.history.cause = DownCause::Interrupted;
+        }
         // What was learnt while mis-connected may be an unexpected peer's, and would prolong the defect.
         let is_kept = self.profile().transport && self.silent && !self.is_misconnected();
         let discriminator = if is_kept { self.remote.discriminator } else { 0 };
         self.remote = Remote { discriminator, diag: self.remote.diag, ..Remote::UNKNOWN };
         self.last_rx = Instant::NEVER;
         // Erratum 5205: a session that was Down already also says that it hears nothing.
-        // MPLS-TP needs that as its RDI even if the peer was never heard.
-        let unexplained = self.diag == Diag::NEIGHBOR_DOWN
-            || (self.profile().transport && self.diag == Diag::NONE);
+        // So does one that never heard its peer: diagnostic 0 would claim that it receives
+        // (RFC 6310 §6.1.3).
+        let unexplained = [Diag::NEIGHBOR_DOWN, Diag::NONE].contains(&self.diag);
         if matches!(self.state, State::Init | State::Up) || (self.silent && unexplained) {
             self.enter(State::Down, Diag::TIME_EXPIRED);
         }
+    }
+
+    /// When a source takes its sink for Up again. A sink that is not Up keeps saying so, so
+    /// silence on a working path means that its Up packets were lost.
+    pub(crate) fn remote_defect_deadline(&self) -> Instant {
+        if self.state == State::Up && self.remote.state == State::Down {
+            self.last_rx + self.detection_time().max(LEAST_PATIENCE)
+        } else {
+            Instant::NEVER
+        }
+    }
+
+    pub(crate) fn end_remote_defect(&mut self) {
+        (self.remote.state, self.remote.diag) = (State::Up, Diag::NONE);
+        self.history.cause = DownCause::None;
     }
 
     /// Keeps the session Down with a diagnostic, or lets it go. A source that is Up
@@ -302,17 +333,26 @@ impl Session {
         match (self.state, hold) {
             (State::AdminDown, _) | (State::Init | State::Up, None) => {}
             (State::Up, _) if self.profile().role == Role::Source => {}
-            (_, Some(diag)) => self.enter(State::Down, diag),
-            (State::Down, None) => {
-                self.enter(State::Down, if self.silent { Diag::TIME_EXPIRED } else { Diag::NONE })
+            (_, Some(diag)) => {
+                self.enter(State::Down, diag);
+                if diag == Diag::PATH_DOWN {
+                    self.history.cause = DownCause::Interrupted;
+                }
             }
+            (State::Down, None) => self.enter(State::Down, self.reception_diag()),
         }
+    }
+
+    fn reception_diag(&self) -> Diag {
+        if self.silent { Diag::TIME_EXPIRED } else { Diag::NONE }
     }
 
     /// §6.8.16.
     pub fn set_enabled(&mut self, enabled: bool) {
         match (self.state, enabled) {
-            (State::AdminDown, true) => self.enter(State::Down, self.hold.unwrap_or(Diag::NONE)),
+            (State::AdminDown, true) => {
+                self.enter(State::Down, self.hold.unwrap_or(self.reception_diag()))
+            }
             (State::AdminDown, false) | (_, true) => {}
             (_, false) => self.enter(State::AdminDown, Diag::ADMIN_DOWN),
         }
@@ -344,6 +384,10 @@ impl Session {
         (self.state, self.diag) = (state, diag);
         (self.has_news, self.has_retired, self.phase_end) = (true, false, Instant::NEVER);
         self.timers.set_up(state == State::Up);
+        if state == State::Up {
+            self.history = History { cause: DownCause::None, has_been_up: true };
+            self.up_sends_left = UP_SENDS;
+        }
     }
 }
 

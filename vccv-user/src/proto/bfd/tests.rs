@@ -61,7 +61,7 @@ fn every_arc_of_the_state_machine() {
         }
     }
     for (from, to, diag) in
-        [(AdminDown, AdminDown, 7), (Down, Down, 0), (Init, Down, 1), (Up, Down, 1)]
+        [(AdminDown, AdminDown, 7), (Down, Down, 1), (Init, Down, 1), (Up, Down, 1)]
     {
         let mut session = in_state(from);
         session.handle_timeout();

@@ -41,6 +41,7 @@ impl Session {
                 Role::Sink => {
                     self.state != State::Up
                         || self.remote.state != State::Up
+                        || self.up_sends_left > 0
                         || self.timers.is_polling()
                 }
                 _ => {
@@ -80,6 +81,7 @@ impl Session {
         if std::mem::take(&mut self.has_news) || !is_final {
             self.last_tx = now;
             self.has_sent = true;
+            self.up_sends_left = self.up_sends_left.saturating_sub(1);
             self.jitter = Jitter::draw(&mut self.rng, pacing);
         }
         let poll = !is_final && self.timers.take_poll();

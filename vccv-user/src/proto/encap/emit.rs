@@ -30,6 +30,32 @@ pub struct Frame {
     pub ip_headers: [Option<usize>; 2],
 }
 
+impl Frame {
+    /// Sets the VLAN priorities, the labels' traffic class and the IP precedences.
+    pub(crate) fn marked(mut self, class: u8) -> Self {
+        let Some((link, ethertype, payload)) =
+            ethernet::Header::parse(&self.bytes).filter(|_| class != ethernet::PRIORITY)
+        else {
+            return self;
+        };
+        let stack_at = self.bytes.len() - payload.len();
+        if ethertype == ETHERTYPE_MPLS {
+            let mut stack: Vec<Entry> = mpls::parse_stack(payload).collect();
+            // A flow label has class 0, and keeps it.
+            stack.iter_mut().filter(|entry| entry.class != 0).for_each(|entry| entry.class = class);
+            mpls::emit_stack(&stack, &mut &mut self.bytes[stack_at..]);
+        }
+        for tag in 0..link.vlans.len() {
+            let first = &mut self.bytes[14 + 4 * tag];
+            *first = class << 5 | *first & 0x1f;
+        }
+        for at in self.ip_headers.into_iter().flatten() {
+            ip::set_precedence(&mut self.bytes[at..], class);
+        }
+        self
+    }
+}
+
 fn udp_bfd(addresses: Addresses, flow: Flow, bfd: &[u8]) -> Vec<u8> {
     ip::Header::new(addresses, PROTOCOL_UDP, 255).packet(&ip::udp_datagram(
         flow.source_port,

@@ -60,8 +60,8 @@ impl Encapsulation {
         };
         let channel = Channel {
             session,
-            cc: agreed.cc.map_or(0, |cc| cc as u8),
-            cv: agreed.cv.map_or(0, |cv| cv as u8) | agreed.pings,
+            cc: agreed.cc.map_or(0, |cc| cc as u8) | agreed.offered_cc,
+            cv: agreed.cv.map_or(0, |cv| cv as u8) | agreed.offered_bfd | agreed.pings,
             control_word: agreed.labels().is_none_or(|labels| labels.control_word).into(),
             ip_version: agreed.local_address.map_or(0, |a| if a.is_ipv4() { 4 } else { 6 }),
             path: agreed.tp.map_or(PATH_VCCV, |tp| tp.path),

@@ -32,6 +32,10 @@ pub struct ControlChannel {
     pub tp: Option<TpPath>,
     /// `CV_ICMP` and `CV_LSP_PING` bits.
     pub pings: u8,
+    /// `CC_*` bits and BFD's `CV_*` bits that we offered. The peer may have chosen any of
+    /// them (RFC 5085 §5.3), so they are received besides the types that we send.
+    pub offered_cc: u8,
+    pub offered_bfd: u8,
     pub static_status: bool,
     /// The inner source. Present whenever messages have an IP header.
     pub local_address: Option<IpAddr>,
@@ -99,6 +103,8 @@ impl ControlChannel {
             cv: None,
             tp: None,
             pings: 0,
+            offered_cc: 0,
+            offered_bfd: 0,
             static_status: false,
             local_address: None,
         }

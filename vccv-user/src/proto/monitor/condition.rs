@@ -1,7 +1,8 @@
-//! One verdict on a path, from BFD, the local circuit and the peer's status.
+//! Gathers what BFD and the control plane know about a path, and has it assessed.
 
 use super::Monitor;
-use crate::proto::bfd::{Role, Session};
+use crate::proto::assessment::{Assessment, Evidence, Finding, assess};
+use crate::proto::bfd::{DownCause, Role, Session};
 use crate::proto::circuit;
 use crate::proto::defects::{Defect, Defects};
 use crate::wire::bfd::{Diag, State};
@@ -17,6 +18,13 @@ pub struct Inputs {
     pub reachable: Option<bool>,
     /// Signalling has not set the pseudowire up.
     pub unsignalled: bool,
+    /// Periodic pings run, and the path does not count as working before one is answered.
+    pub awaits_pings: bool,
+    /// The interface is down, or the next hop is not known.
+    pub link_down: bool,
+    pub admin_down_fails: bool,
+    /// Our end keeps the pseudowire in standby (RFC 6870).
+    pub standby: bool,
 }
 
 /// Every change in this is an event.
@@ -27,10 +35,34 @@ pub struct Condition {
     pub defects: Defects,
     /// Our own checks find that nothing gets through to us.
     pub deaf: bool,
-    /// Every source agrees that the path can carry traffic.
+    /// It works, and neither end keeps it in standby.
     pub in_service: bool,
     pub circuit: Status,
     pub peer_status: Status,
+    pub assessment: Assessment,
+    /// BFD or periodic pings check the path.
+    pub monitored: bool,
+    /// At either end.
+    pub standby: bool,
+    /// Of the BFD session.
+    pub has_been_up: bool,
+}
+
+impl Condition {
+    /// It is in service only because nothing checks it.
+    pub(crate) fn is_unmonitored(&self) -> bool {
+        self.in_service && !self.monitored
+    }
+}
+
+fn finding(session: &Session) -> Finding {
+    match (session.state(), session.history().cause) {
+        (State::AdminDown, _) | (_, DownCause::PeerShutDown) => Finding::ShutDown,
+        _ if session.profile().role == Role::Off => Finding::Absent,
+        (_, DownCause::Interrupted | DownCause::Refused) => Finding::Failed,
+        (State::Up, DownCause::None) => Finding::Passed,
+        (_, DownCause::None) => Finding::Pending,
+    }
 }
 
 impl Monitor {
@@ -70,19 +102,44 @@ impl Monitor {
                 .with(Defect::Receive, receive)
                 .with(Defect::Transmit, transmit),
         };
-        let is_up = state == State::Up || (!has_bfd && state != State::AdminDown);
-        let all_clear = inputs.circuit | peer_status == Status::CLEAR
-            && defects.is_empty()
-            && !inputs.unsignalled;
+        let pings = match inputs.reachable {
+            _ if state == State::AdminDown => Finding::ShutDown,
+            Some(true) => Finding::Passed,
+            Some(false) => Finding::Failed,
+            None if inputs.awaits_pings => Finding::Pending,
+            None => Finding::Absent,
+        };
+        let assessment = assess(&Evidence {
+            bfd: self.bfd_finding(),
+            pings,
+            only_sends: bfd.profile().role == Role::Head,
+            has_defects: !defects.is_empty(),
+            status: inputs.circuit | peer_status,
+            unsignalled: inputs.unsignalled,
+            link_down: inputs.link_down,
+            admin_down_fails: inputs.admin_down_fails,
+        });
+        let standby = inputs.standby || peer_status.has(Status::STANDBY);
         Condition {
             state,
             diag: bfd.diag(),
             defects,
             deaf,
-            in_service: is_up && all_clear,
+            in_service: assessment == Assessment::Working && !standby,
             circuit: inputs.circuit,
             peer_status,
+            assessment,
+            monitored: has_bfd || inputs.awaits_pings || inputs.reachable.is_some(),
+            standby,
+            has_been_up: bfd.history().has_been_up,
         }
+    }
+
+    /// In independent mode, the worse of the two directions.
+    fn bfd_finding(&self) -> Finding {
+        let both = [finding(&self.bfd), finding(self.sender())];
+        let worst = [Finding::Failed, Finding::ShutDown, Finding::Pending];
+        worst.into_iter().find(|finding| both.contains(finding)).unwrap_or(both[0])
     }
 
     fn transport_defects(&self) -> Defects {
@@ -95,12 +152,17 @@ impl Monitor {
                 && [Diag::TIME_EXPIRED, Diag::PATH_DOWN, Diag::MISCONNECTIVITY]
                     .contains(&remote.diag)
         };
-        let is_interrupted =
-            self.bfd.defects().has(Defect::Receive) || mep.alarms.has_server_fault();
-        Defects::default()
-            .with(Defect::LossOfContinuity, is_interrupted && self.bfd.profile().role != Role::Head)
+        let (role, cause) = (self.bfd.profile().role, self.bfd.history().cause);
+        // RFC 6428 §3.7.4.1: it ends with Up, and not with the first packet.
+        let is_interrupted = cause == DownCause::Interrupted
+            || (role == Role::Tail && cause == DownCause::Refused)
+            || mep.alarms.has_server_fault();
+        let defects = Defects::default()
+            .with(Defect::LossOfContinuity, is_interrupted && role != Role::Head)
             .with(Defect::Misconnectivity, mep.alarms.is_misconnected())
             .with(Defect::UnexpectedPeriod, mep.alarms.has_wrong_period())
-            .with(Defect::Rdi, signals_defect(self.sender()))
+            .with(Defect::Rdi, signals_defect(self.sender()));
+        // The peer is not Up, and does not say why.
+        defects.with(Defect::Transmit, defects.is_empty() && self.bfd_finding() == Finding::Failed)
     }
 }

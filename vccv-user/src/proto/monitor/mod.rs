@@ -14,7 +14,7 @@ use super::auth::{Authenticator, Keys, MAX_PACKET};
 use super::bfd::{Pacing, Profile, Role, Session, Timers};
 use super::mep::{Alarms, Identifiers};
 use super::time::{Instant, SECOND};
-use crate::wire::bfd::Control;
+use crate::wire::bfd::{Control, State};
 use crate::wire::mep_id::MepId;
 
 /// How a path is to be watched.
@@ -71,6 +71,12 @@ impl Outgoing {
 /// An independent MEP's second discriminator.
 pub fn source_discriminator(sink: u32) -> u32 {
     sink.wrapping_add(1).max(1)
+}
+
+/// The far sink's silence means something only while our own sink hears the far end.
+#[inline]
+fn rdi_deadline(source: &Session, sink: &Session) -> Instant {
+    if sink.state() == State::Up { source.remote_defect_deadline() } else { Instant::NEVER }
 }
 
 impl Monitor {
@@ -134,7 +140,7 @@ impl Monitor {
     }
 
     pub fn is_blocking(&self) -> bool {
-        let is_enabled = self.bfd.state() != crate::wire::bfd::State::AdminDown;
+        let is_enabled = self.bfd.state() != State::AdminDown;
         self.mep
             .as_ref()
             .is_some_and(|mep| mep.blocks && is_enabled && mep.alarms.is_misconnected())
@@ -145,8 +151,9 @@ impl Monitor {
     pub fn deadline(&self) -> Instant {
         let own = self.bfd.transmit_deadline();
         self.mep.as_ref().map_or(own, |mep| {
-            let source =
-                mep.source.as_ref().map(|s| s.transmit_deadline().min(s.detection_deadline()));
+            let source = mep.source.as_ref().map(|s| {
+                s.transmit_deadline().min(s.detection_deadline()).min(rdi_deadline(s, &self.bfd))
+            });
             own.min(mep.next_cv).min(mep.alarms.deadline()).min(source.unwrap_or(Instant::NEVER))
         })
     }
@@ -155,6 +162,10 @@ impl Monitor {
     #[inline]
     pub fn handle_time(&mut self, now: Instant) -> bool {
         let Some(mep) = &mut self.mep else { return false };
+        if let Some(source) = mep.source.as_mut().filter(|s| rdi_deadline(s, &self.bfd) <= now) {
+            source.end_remote_defect();
+            return true;
+        }
         let silent_source = mep.source.as_mut().filter(|source| source.detection_deadline() <= now);
         if silent_source.map(Session::handle_timeout).is_none() && mep.alarms.deadline() > now {
             return false;

@@ -7,7 +7,7 @@ use super::Monitor;
 use crate::proto::bfd::{Discard, Role, Session};
 use crate::proto::mep::Misconnection;
 use crate::proto::time::Instant;
-use crate::wire::bfd::Control;
+use crate::wire::bfd::{Control, State};
 use crate::wire::fault;
 use crate::wire::mep_id::MepId;
 
@@ -93,6 +93,7 @@ impl Monitor {
             mep.alarms.handle_wrong_period(now, &packet);
             self.apply_alarms();
         }
+        let was_up = self.bfd.state() == State::Up;
         let session = self.addressee(&packet).0;
         session.handle_packet(now, &packet);
         // A source shares the sequence numbers of its sink, which may have timed out.
@@ -100,6 +101,13 @@ impl Monitor {
         if let Some(auth) = &mut self.auth {
             // §6.8.1: after twice the detection time in silence, any sequence number will do.
             auth.known_until = now + 2 * detection_time;
+        }
+        if !was_up
+            && self.bfd.state() == State::Up
+            && let Some(source) = self.mep.as_mut().and_then(|mep| mep.source.as_mut())
+        {
+            // Until now, the far sink could not have been heard.
+            source.handle_repeat(now);
         }
         Ok(is_main.then_some(packet))
     }
@@ -111,7 +119,7 @@ impl Monitor {
         if self.mep.as_ref().is_none_or(|mep| mep.ids.remote != Some(id)) {
             return Err(self.misconnect(now, Misconnection::Source(id), Discard::WrongMepId));
         }
-        self.admit(now, &Control { state: crate::wire::bfd::State::Down, ..packet }, payload)?;
+        self.admit(now, &Control { state: State::Down, ..packet }, payload)?;
         self.bfd.handle_repeat(now);
         Ok(())
     }

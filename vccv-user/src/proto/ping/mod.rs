@@ -1,8 +1,10 @@
 //! ICMP ping and LSP ping over VCCV (RFC 5085 §5.2 and §6.2, RFC 8029 §4):
 //! making requests, answering them, and recognising the replies.
 
+mod periodic;
 mod responder;
 
+pub(crate) use periodic::{FALLBACK_INTERVAL, PeriodicPing, PingRecord, Schedule};
 pub use responder::{Answer, Responder};
 use serde::{Deserialize, Serialize};
 use vccv_common::codes::*;

@@ -111,7 +111,8 @@ impl Responder<'_> {
                 }
                 TLV_PAD if *value.first()? == PAD_COPY => emit_tlv(kind, value, reply_tlvs),
                 TLV_REPLY_TOS => *class = *value.first()?,
-                TLV_PAD | TLV_VENDOR | FIRST_OPTIONAL.. => {}
+                // Some routers name their BFD session so (RFC 5884). The label finds it for us.
+                TLV_PAD | TLV_VENDOR | TLV_BFD_DISCRIMINATOR | FIRST_OPTIONAL.. => {}
                 _ => emit_tlv(kind, value, &mut errored),
             }
         }

@@ -84,3 +84,14 @@ fn keys_roll_over_without_a_flap() {
         ([0, 0], 0, 0)
     );
 }
+
+#[test]
+fn a_successor_refuses_a_replay_from_before_the_restart() {
+    let config = config("type = 'meticulous-sha1', key_id = 1, key = 'k'");
+    let mut pair = Pair::new(&config, &config, 1).unwrap();
+    let handshake = tap(&mut pair, B, 5 * SECOND).remove(0).1;
+    pair.nodes[A] = Node::recover(&pair.nodes[A], &config, pair.now).unwrap();
+    pair.nodes[A].arrive(pair.now, handshake);
+    pair.run(SECOND);
+    assert_eq!((downs(&pair), first(&pair, A).discarded), ([0, 0], 1));
+}

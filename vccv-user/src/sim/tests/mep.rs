@@ -9,7 +9,7 @@ use crate::wire::ip::{Addresses, Header, udp_datagram};
 /// Where the BFD packet starts, after the label, the GAL and the ACH.
 const BFD: usize = 26;
 
-fn mep(side: usize, keys: &str) -> String {
+pub fn mep(side: usize, keys: &str) -> String {
     let id =
         |side: usize| format!("{{ global_id = 1, node_id = {}, tunnel = 7, lsp = 1 }}", side + 1);
     let interval = if keys.contains("interval") { "" } else { "interval = '10ms'" };
@@ -374,5 +374,39 @@ fn an_independent_source_refuses_a_replay_while_its_sink_is_down() {
         pair.nodes[A].arrive(pair.now, frame.clone());
         pair.run(MILLISECOND);
         assert_eq!(first(&pair, A).last_discard, expected);
+    }
+}
+
+#[test]
+fn loss_of_continuity_lasts_until_up() {
+    let mut pair = meps("", "");
+    for (losses, state) in [([1.0, 1.0], State::Down), ([0.0, 1.0], State::Init)] {
+        [pair.from[A].loss, pair.from[B].loss] = losses;
+        pair.run(5 * SECOND);
+        assert!(seen(&pair, B).0 == state && seen(&pair, B).2.contains(&LossOfContinuity));
+    }
+    pair.from[B].loss = 0.0;
+    pair.run(2 * SECOND);
+    assert_eq!(seen(&pair, B), (State::Up, 0, vec![]));
+}
+
+#[test]
+fn an_rdi_ends_though_the_sinks_up_packets_are_lost() {
+    let keys = "role = 'independent'\ninterval = '1s'\nmultiplier = 6";
+    // One is lost, and a repeat ends it; or all are, and the sink's silence does.
+    for (lost_ms, cleared_ms) in [(0, 1100), (3000, 8000)] {
+        let mut pair = meps(keys, keys);
+        pair.from[A].loss = 1.0;
+        pair.run(30 * SECOND);
+        assert_eq!(seen(&pair, A).2, [Rdi]);
+        [pair.from[A].loss, pair.from[B].loss] = [0.0, 1.0];
+        while seen(&pair, B).0 != State::Up {
+            pair.run(MILLISECOND);
+        }
+        pair.run((1 + lost_ms) * MILLISECOND);
+        assert_eq!(seen(&pair, A).2, [Rdi]);
+        pair.from[B].loss = 0.0;
+        pair.run(cleared_ms * MILLISECOND);
+        assert_eq!(seen(&pair, A), (State::Up, 0, vec![]));
     }
 }

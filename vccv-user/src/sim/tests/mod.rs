@@ -5,6 +5,7 @@ mod restart;
 mod state;
 mod status;
 mod timers;
+mod verdict;
 
 use super::*;
 use crate::engine::{Edit, Outage, Snapshot};

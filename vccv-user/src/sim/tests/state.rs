@@ -172,3 +172,36 @@ fn a_change_in_a_field_that_means_nothing_to_us_is_soon_absorbed_again() {
     assert!((1..=16).contains(&(pair.nodes[B].engine.stats().rx_packets - before)));
     assert_eq!(downs(&pair)[B], 0);
 }
+
+#[test]
+fn a_peer_that_was_never_heard_is_told_so_after_a_detection_time() {
+    let config = pseudowires(1, true, "");
+    let mut pair = Pair::new(&config, &config, 1).unwrap();
+    pair.from[B].loss = 1.0;
+    let sent = tap(&mut pair, A, 8 * SECOND);
+    let first_told = sent.iter().position(|(_, frame)| control(frame).diag.code() == 1).unwrap();
+    assert!((sent[first_told].0 - sent[0].0).abs_diff(3 * SECOND) < MILLISECOND);
+    assert_eq!(control(&sent.last().unwrap().1).diag.code(), 1);
+}
+
+#[test]
+fn ends_that_chose_different_types_of_those_offered_hear_each_other() {
+    for (offer, theirs) in [
+        ("cc = 6, cv = 0x14", "cc = 'ttl'\ncv = 'bfd-udp'"),
+        ("cc = 6, cv = 0x04", "cc = 'ttl'\ncontrol_word = false"),
+        ("cc = 3, cv = 0x14", "cc = 'router-alert'\ncv = 'bfd-udp'"),
+    ] {
+        let control_word = !theirs.contains("control_word");
+        let keys = |offer: &str| {
+            format!(
+                "control_word = {control_word}\nadvertised = {{ {offer} }}\nreceived = {{ cc = 7, cv = 0x14 }}"
+            )
+        };
+        for (offer, is_heard) in [(offer, true), ("cc = 1, cv = 0x10", false)] {
+            let (a, b) = (pseudowires(1, true, &keys(offer)), pseudowires(1, true, theirs));
+            let mut pair = Pair::new(&a, &b, 1).unwrap();
+            pair.run(3 * SECOND);
+            assert_eq!(first(&pair, A).rx_packets > 0, is_heard, "{offer} and {theirs}");
+        }
+    }
+}

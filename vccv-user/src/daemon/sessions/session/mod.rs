@@ -1,28 +1,30 @@
 //! One session: its configuration, what signalling made of that, and its latest state.
 
+mod engine;
+mod status;
+
 use std::collections::VecDeque;
+
+pub use engine::Links;
 
 use super::PersistedState;
 use super::identity::identity;
 use crate::config::{self, Actions, Service};
 use crate::daemon::SessionId;
-use crate::engine::{Change, Edit, Entry, PortId, RestartKey, Route};
-use crate::proto::auth::Authenticator;
+use crate::engine::{Change, PortId, RestartKey};
 use crate::proto::circuit::Circuit;
 use crate::proto::encap::{ControlChannel, Encapsulation, Flow};
 use crate::proto::ldp::Trouble;
-use crate::proto::monitor::{Condition, Inputs, Monitor, Plan};
+use crate::proto::monitor::{Condition, Inputs, Plan};
 use crate::proto::negotiation::{Negotiated, Signalled};
+use crate::proto::ping::{FALLBACK_INTERVAL, PingRecord, Schedule};
+use crate::proto::redundancy::Switchover;
 use crate::proto::selection::Refusal;
-use crate::proto::time::Instant;
-use crate::wire::bfd::State;
+use crate::proto::time::Nanos;
 use crate::wire::ethernet;
 use crate::wire::fec::Fec;
 use crate::wire::mpls::Label;
 use crate::wire::status::Status;
-
-/// Changes kept for each session.
-const HISTORY: usize = 8;
 
 /// Where a session's frames leave, and the link header that takes them to the next hop.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,8 +43,7 @@ pub struct Session {
     restart_key: RestartKey,
     /// As last sent to the engine.
     inputs: Inputs,
-    /// Whether periodic pings are answered, once that is known.
-    reachable: Option<bool>,
+    switchover: Switchover,
     /// As last reported by the engine.
     condition: Condition,
     history: VecDeque<(u64, Change)>,
@@ -63,7 +64,7 @@ impl Session {
             flow: Flow::new(0, 0),
             restart_key: RestartKey::default(),
             inputs: Inputs::default(),
-            reachable: None,
+            switchover: Switchover::default(),
             condition: Condition::default(),
             history: VecDeque::new(),
             trouble: None,
@@ -141,7 +142,21 @@ impl Session {
         self.flow.source_port
     }
 
+    /// `None` if it sends no periodic pings.
+    pub fn ping_schedule(&self) -> Option<Schedule> {
+        let (service, channel) = (self.service()?, self.channel()?);
+        let is_ldp = service.negotiation.as_ref().is_some_and(|n| n.ldp_mtu.is_some());
+        let fallback = (is_ldp && !self.encapsulation().has_bfd()).then_some(FALLBACK_INTERVAL);
+        let interval = service.ping_interval.map(|span| span.as_nanos() as Nanos).or(fallback)?;
+        let can_ping = channel.pings != 0
+            && channel.local_address?.is_ipv4() == service.remote_address?.is_ipv4();
+        let (multiplier, is_required) = (self.plan().timers.multiplier, service.requires_pings);
+        can_ping.then_some(Schedule { interval, multiplier, is_required })
+    }
+
     fn negotiate(&mut self) {
+        let configured = self.service().filter(|s| s.signals_status()).map(|s| s.standby);
+        self.persisted.standby.take_if(|standby| configured != Some(!*standby));
         // What was signalled holds only while the configuration can deliver it.
         self.persisted.signalled.take_if(|signalled| {
             self.config.negotiation().is_none()
@@ -180,18 +195,28 @@ impl Session {
         if let Some((number, source_port)) = previous {
             self.restart_key.predecessor = Some(number);
             self.flow.source_port = source_port.max(49_152);
+        } else {
+            self.persisted.pings = PingRecord::default();
         }
         self.restart_key.source_port = self.flow.source_port;
     }
 
     pub(super) fn set_config(&mut self, config: config::Session) {
+        let before = self.identity();
         self.config = config;
         self.negotiate();
+        if self.identity() != before {
+            self.persisted.pings = PingRecord::default();
+        }
     }
 
     pub(super) fn set_signalled(&mut self, signalled: Option<Signalled>) {
+        let before = self.identity();
         self.persisted.signalled = signalled.map(Box::new);
         self.negotiate();
+        if self.identity() != before {
+            self.persisted.pings = self.persisted.pings.unconfirmed();
+        }
     }
 }
 
@@ -209,8 +234,10 @@ impl Session {
         self.persisted.circuit = circuit;
     }
 
-    pub fn set_peer_status(&mut self, status: Status) -> bool {
-        std::mem::replace(&mut self.persisted.peer_status, status) != status
+    pub fn set_peer_status(&mut self, status: Status, refresh_seconds: u16) -> bool {
+        let before = (self.persisted.peer_status, self.persisted.peer_refresh);
+        (self.persisted.peer_status, self.persisted.peer_refresh) = (status, refresh_seconds);
+        before != (status, refresh_seconds)
     }
 
     pub fn set_usable(&mut self, usable: Option<bool>) -> bool {
@@ -222,8 +249,8 @@ impl Session {
         self.persisted.signalled.iter_mut().for_each(|signalled| signalled.status = status);
     }
 
-    pub fn set_reachable(&mut self, reachable: Option<bool>) {
-        self.reachable = reachable;
+    pub fn set_ping_record(&mut self, record: PingRecord) -> bool {
+        std::mem::replace(&mut self.persisted.pings, record) != record
     }
 
     /// Why LDP has not set it up.
@@ -248,86 +275,5 @@ impl Session {
     pub fn set_adjacency(&mut self, adjacency: Result<Option<Adjacency>, String>) -> bool {
         let old = std::mem::replace(&mut self.adjacency, adjacency);
         old.ok().flatten().as_ref() != self.adjacency()
-    }
-}
-
-/// What passes between it and its engine.
-impl Session {
-    pub fn condition(&self) -> Condition {
-        self.condition
-    }
-
-    /// For a session that carried on from another process, which causes no event.
-    pub fn set_condition(&mut self, condition: Condition) {
-        self.condition = condition;
-    }
-
-    /// `sequence` is the number of the change's event.
-    pub fn record_change(&mut self, sequence: u64, change: Change) {
-        self.condition = change.new;
-        self.history.drain(..self.history.len().saturating_sub(HISTORY - 1));
-        self.history.reserve_exact(1);
-        self.history.push_back((sequence, change));
-    }
-
-    /// The latest changes, oldest first, each with its event's number.
-    pub fn history(&self) -> impl DoubleEndedIterator<Item = &(u64, Change)> {
-        self.history.iter()
-    }
-
-    pub fn inputs(&self) -> Inputs {
-        self.inputs
-    }
-
-    /// Gathers the engine's inputs afresh. `has_carrier` is about the attachment circuit.
-    pub fn update_inputs(&mut self, has_carrier: bool) {
-        let (signalled, carrier) =
-            (self.signalled(), if has_carrier { Circuit::Up } else { Circuit::Down });
-        self.inputs = Inputs {
-            circuit: self.persisted.circuit.status() | carrier.status(),
-            peer: self.persisted.peer_status
-                | signalled.map_or(Status::CLEAR, |signalled| signalled.status),
-            reachable: self.reachable,
-            unsignalled: self.config.negotiation().is_some() && signalled.is_none(),
-        };
-    }
-
-    /// What we tell the peer outside BFD: the circuit's faults, and that we do not hear it.
-    pub fn local_status(&self) -> Status {
-        let own = match self.condition {
-            condition if condition.state == State::AdminDown => Status::NOT_FORWARDING,
-            condition if condition.deaf => Status::PSN_RECEIVE,
-            _ => Status::CLEAR,
-        };
-        self.inputs.circuit | own
-    }
-
-    pub fn route(&self) -> Option<Route> {
-        let Adjacency { port, header } = self.adjacency()?;
-        let route =
-            Route::new(*port, self.encapsulation(), header, self.flow, self.plan().packet_len())?;
-        Some(Route { is_symmetric: self.config.also_receive_on.is_empty(), ..route })
-    }
-
-    /// Starts a new BFD session for the engine to run.
-    pub fn new_entry(&mut self, id: SessionId, first_tx: Instant) -> Entry {
-        let mut monitor =
-            Monitor::new(self.plan(), self.discriminator, first_tx, &mut fastrand::Rng::new());
-        monitor.set_inputs(self.inputs);
-        monitor.set_enabled(!self.persisted.disabled);
-        self.condition = monitor.condition();
-        Entry::new(id.number(), monitor, self.plan().timers, self.route(), self.restart_key)
-    }
-
-    /// Brings a BFD session that goes on running up to date.
-    pub fn adjustments(&self, id: SessionId) -> Vec<Edit> {
-        let (number, plan) = (id.number(), self.plan());
-        let authenticator = |keys| Box::new(Authenticator::new(keys, fastrand::u32(..)));
-        vec![
-            Edit::Keys(number, plan.keys.clone().map(authenticator)),
-            Edit::Route(number, self.route()),
-            Edit::Timers(number, plan.timers),
-            Edit::Blocks(number, plan.blocks),
-        ]
     }
 }

@@ -1,0 +1,89 @@
+//! Asking the peer to make a standby pseudowire active, and being asked (RFC 6870 §6.3).
+
+use serde::{Deserialize, Serialize};
+
+use super::time::{Instant, Nanos, SECOND};
+use crate::wire::status::Status;
+
+/// How long a request waits for the peer (§6.3.1).
+const REQUEST_TIME: Nanos = 3 * SECOND;
+
+/// What an operator wants of one pseudowire in a redundant set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Preference {
+    Active,
+    Standby,
+    /// Active, if the peer agrees.
+    Request,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Switchover {
+    /// The end of our own request.
+    deadline: Option<Instant>,
+    peer_was_asking: bool,
+}
+
+impl Switchover {
+    pub fn request(&mut self, now: Instant) {
+        self.deadline = Some(now + REQUEST_TIME);
+    }
+
+    pub fn cancel(&mut self) {
+        self.deadline = None;
+    }
+
+    pub fn is_requested(&self) -> bool {
+        self.deadline.is_some()
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.deadline.unwrap_or(Instant::NEVER)
+    }
+
+    /// True if our end becomes active now. The peer's request counts once, so that an
+    /// operator can overrule one that stays set.
+    pub fn poll(&mut self, now: Instant, works: bool, peer: Status) -> bool {
+        self.deadline.take_if(|deadline| *deadline <= now || !works);
+        let is_asking = works && peer.has(Status::REQUEST_SWITCHOVER);
+        let is_asked = !std::mem::replace(&mut self.peer_was_asking, is_asking) && is_asking;
+        let is_granted = self.deadline.take_if(|_| is_asked || !peer.has(Status::STANDBY));
+        is_asked || is_granted.is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ASKING: Status = Status(0x60);
+
+    fn requested() -> Switchover {
+        let mut switchover = Switchover::default();
+        switchover.request(Instant(0));
+        assert!(!switchover.poll(Instant(0), true, Status::STANDBY) && switchover.is_requested());
+        switchover
+    }
+
+    #[test]
+    fn a_request_ends_with_the_peers_answer_a_failure_or_three_seconds() {
+        for (second, works, peer, activates) in [
+            (2, true, Status::CLEAR, true),
+            (2, true, ASKING, true),
+            (2, false, Status::CLEAR, false),
+            (3, true, Status::CLEAR, false),
+        ] {
+            let mut switchover = requested();
+            assert_eq!(switchover.poll(Instant(second * SECOND), works, peer), activates);
+            assert!(!switchover.is_requested());
+        }
+    }
+
+    #[test]
+    fn the_peers_request_counts_once_and_only_on_a_working_pseudowire() {
+        let mut switchover = Switchover::default();
+        let answers = [false, true, true].map(|works| switchover.poll(Instant(0), works, ASKING));
+        assert_eq!(answers, [false, true, false]);
+    }
+}
