@@ -200,3 +200,42 @@ fn types_that_differ_stay_down_and_say_why(offload: &str) {
         assert!(session.state == State::Down && session.rx_packets == 0 && drops(&a, counter) > 0);
     }
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn traffic_class_marks_every_header_of_bfd_pings_and_status() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side: Side| {
+        let keys = |v6: bool| {
+            format!(
+                "{TIMERS}{}profile = 'p'\nvlans = [5, 6]\nnext_hop_mac = '{}'\ncv = 'bfd-udp'\nping = ['icmp']\nping_interval = '100ms'\n",
+                addresses(side, v6),
+                side.other().mac()
+            )
+        };
+        let mpls = |v6: bool| keys(v6) + "static_status = true\nflow_label = 77";
+        let l2tp = "l2tpv3 = { local_session_id = 9, remote_session_id = 9 }\n";
+        "[profile.p]\ntraffic_class = 3\n".to_owned()
+            + &pseudowires(side, 0..1, &mpls(false))
+            + &pseudowires(side, 1..2, &mpls(true))
+            + &table("pseudowire", "l2tp", side, l2tp, &keys(false))
+    };
+    let tap = RawSocket::open(&lab.wire, A.name()).unwrap();
+    let pair = Vccvd::pair(&lab, config).unwrap();
+    for name in ["pw0", "pw1", "l2tp"] {
+        assert_eq!(json_of(&pair[0], &format!("ping {name} -c 1"))["good"], 1);
+    }
+    // The kernel takes the outer tag off before the tap sees it.
+    let fields = ["vlan.priority", "mpls.exp", "ip.dsfield.dscp", "ipv6.tclass.dscp"];
+    let rows = tshark::decode(
+        &tapped(&tap),
+        "vlan && (mpls || udp.port == 1701)",
+        &["-o", "l2tp.l2_specific:None", "-o", "l2tp.cookie_size:None"],
+        &fields,
+    );
+    let seen: std::collections::BTreeSet<[&str; 4]> =
+        rows.iter().map(|row| fields.map(|field| row[field].as_str())).collect();
+    let expected =
+        [["3", "", "24", ""], ["3", "3,0", "", ""], ["3", "3,0", "", "24"], ["3", "3,0", "24", ""]];
+    assert_eq!(seen, expected.into());
+}

@@ -174,3 +174,16 @@ fn only_vccv_in_our_sessions_is_taken_and_a_wrong_cookie_or_source_is_counted() 
         classifier.run_damaged(&table.map(|(frame, _)| frame)).iter().all(|&count| count > 1000)
     );
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn show_says_when_the_peer_seems_to_send_no_sublayer() {
+    let lab = Lab::bridged().unwrap();
+    let a = Vccvd::start(&lab, A, &session(A, 0, (false, false, 0, 0x10), TIMERS)).unwrap();
+    crate::signalling::says(&a, "pw0", "nothing received");
+    let customer = [&1000u32.to_be_bytes()[..], &[0xfa; 60]].concat();
+    let frame = ethernet(&[], 0x0800, &ip(B.ipv4(), A.ipv4(), 115, 64, &customer));
+    RawSocket::open(&lab.wire, A.name()).unwrap().send(&frame).unwrap();
+    crate::signalling::says(&a, "pw0", "sublayer seems to be missing");
+    assert_eq!(a.session("pw0").unwrap().discarded_packets, 0);
+}

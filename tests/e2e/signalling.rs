@@ -1,6 +1,5 @@
-//! Pseudowires that LDP sets up, with FRR's ldpd and with ourselves.
+//! Pseudowires that LDP sets up, between two of our daemons.
 
-use vccv_lab::peers::{frr_daemon, shared_dir, vtysh};
 use vccv_user::api::{Event, Request};
 
 use crate::support::*;
@@ -20,13 +19,13 @@ pub fn signalled(side: Side, index: u32, keys: &str) -> String {
     table("pseudowire", &format!("pw{index}"), side, &ends, keys)
 }
 
-fn says(daemon: &Vccvd, name: &str, words: &str) {
+pub fn says(daemon: &Vccvd, name: &str, words: &str) {
     daemon
         .wait_for(name, |s| s.reason.as_ref().is_some_and(|reason| reason.contains(words)))
         .unwrap();
 }
 
-fn peer_status(daemon: &Vccvd, name: &str, bits: u32) {
+pub fn peer_status(daemon: &Vccvd, name: &str, bits: u32) {
     daemon.wait_for(name, |s| s.pseudowire.as_ref().unwrap().peer_status.0 == bits).unwrap();
 }
 
@@ -44,7 +43,7 @@ fn two_daemons_agree_for_each_pairing_and_tshark_reads_every_message() {
             |side: Side| format!("{{ global_id = 1, node_id = '{}', ac_id = 7 }}", side.ipv4());
         let mut keys: Vec<String> = (0..4)
             .map(|pairing| {
-                format!("control_word = {}\nping = ['lsp']", pairing >> side as u32 & 1 == 0)
+                format!("control_word = {}\nflow_label = 77", pairing >> side as u32 & 1 == 0)
             })
             .collect();
         keys.push(format!(
@@ -103,19 +102,28 @@ fn two_daemons_agree_for_each_pairing_and_tshark_reads_every_message() {
 
     let frames: Vec<_> =
         tapped(&tap).into_iter().filter(|(_, frame)| !frames::is_mpls(frame)).collect();
-    let fields = ["ldp.msg.type", "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd1"];
+    let fields = [
+        "ldp.msg.type",
+        "ldp.msg.tlv.fec.vc.intparam.vccv.cvtype_bfd1",
+        "ldp.msg.tlv.fec.vc.intparam.flowlabel.t",
+        "ldp.msg.tlv.fec.vc.intparam.flowlabel.r",
+        "ldp.msg.tlv.addrl.addr",
+    ];
     let rows = tshark::decode(&frames, "ldp", &[], &fields);
     let kinds: String = rows.iter().map(|row| row[fields[0]].clone() + ",").collect();
     assert_contains(
         &kinds,
-        &["0x0001", "0x0100", "0x0200", "0x0201", "0x0400", "0x0402", "0x0403"],
+        &["0x0001", "0x0100", "0x0200", "0x0201", "0x0300", "0x0400", "0x0402", "0x0403"],
     );
-    assert!(rows.iter().any(|row| row[fields[1]].replace("True", "1").contains('1')));
+    for flag in &fields[1..4] {
+        assert!(rows.iter().any(|row| row[flag].replace("True", "1").contains('1')), "{flag}");
+    }
+    assert!(rows.iter().any(|row| row[fields[4]] == A.ipv4()));
 }
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn bfd_lives_through_a_restart_and_a_crash_while_ldp_reconnects() {
+fn bfd_lives_through_a_restart_and_a_crash() {
     let lab = Lab::bridged().unwrap();
     let config = |side| ldp(side, "") + &signalled(side, 0, "");
     let mut pair = Vccvd::pair(&lab, config).unwrap();
@@ -180,62 +188,72 @@ fn tcp_md5_needs_the_same_key_and_other_hosts_are_refused() {
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn frr_exchanges_labels_and_status_and_gets_no_vccv() {
-    for (ours, theirs) in [(A, B), (B, A)] {
-        let lab = Lab::bridged().unwrap();
-        lab.side(theirs).ip("link add mpw0 up type veth peer name ac0\nlink set ac0 up").unwrap();
-        let dir = shared_dir(&lab, "frr").unwrap();
-        let (near, far) = (ours.ipv4(), theirs.ipv4());
-        let config = format!(
-            "mpls ldp\n router-id {far}\n address-family ipv4\n  discovery transport-address {far}\n exit-address-family\nexit\n\
-             l2vpn x type vpls\n member pseudowire mpw0\n  neighbor lsr-id {near}\n  pw-id 100\n exit\nexit\n"
-        );
-        let _frr = [("zebra", ""), ("ldpd", &config)]
-            .map(|(name, config)| frr_daemon(lab.side(theirs), &dir, name, config, &[]).unwrap());
-        let tap = RawSocket::open(&lab.wire, ours.name()).unwrap();
-        let daemon = Vccvd::start(&lab, ours, &(ldp(ours, "") + &signalled(ours, 0, ""))).unwrap();
-        let binding = || {
-            let all: serde_json::Value =
-                serde_json::from_str(&vtysh(&dir, &["show l2vpn atom binding json"])?)?;
-            anyhow::Ok(all[format!("{near}: 100")].clone())
-        };
-        wait::until("our label at FRR", || Ok(binding()?["remoteLabel"] == label(ours, 0)))
-            .unwrap();
-        says(&daemon, "pw0", "advertises no VCCV");
-        assert_eq!(
-            binding().unwrap()["localLabel"],
-            daemon.session("pw0").unwrap().pseudowire.unwrap().remote_label.unwrap()
-        );
-        // With no data plane to install it in, FRR reports that it does not forward.
-        peer_status(&daemon, "pw0", 1);
-        daemon.ctl("ac pw0 down").unwrap();
-        wait::until("our status at FRR", || {
-            Ok(binding()?["lastFailureReason"]
-                .as_str()
-                .is_some_and(|why| why.contains("remote not forwarding")))
+fn without_bfd_pings_check_the_path_once_answered_and_labels_end_with_the_session() {
+    let lab = Lab::bridged().unwrap();
+    lab.cut_labels(B, label(A, 0), label(A, 0)).unwrap();
+    let start = |side: Side, keys: &str| {
+        let both = signalled(side, 0, keys) + &signalled(side, 1, keys);
+        Vccvd::start(&lab, side, &(ldp(side, "") + &both)).unwrap()
+    };
+    // As the routers that offer LSP ping alone.
+    let (mut a, mut b) = (start(A, ""), start(B, "cv = 'none'"));
+    let answered = a.wait_for("pw1", |s| s.state == State::Up).unwrap();
+    assert!(answered.monitored && answered.pseudowire.unwrap().cv.is_none());
+    says(&a, "pw0", "answered no ping");
+    let unanswered = a.session("pw0").unwrap();
+    assert!(unanswered.in_service && !unanswered.monitored);
+
+    lab.mend().unwrap();
+    let keys = "ping_interval = '200ms'";
+    a.rewrite(&(ldp(A, "") + &signalled(A, 0, keys) + &signalled(A, 1, ""))).unwrap();
+    a.restart().unwrap();
+    a.wait_for("pw0", |s| s.monitored && s.in_service).unwrap();
+    lab.cut_labels(B, label(A, 0), label(A, 0)).unwrap();
+    let failed = a.wait_for("pw0", |s| s.defects == [Defect::Receive]).unwrap();
+    assert_eq!((failed.in_service, failed.pseudowire.unwrap().local_status.0), (false, 0));
+
+    b.end(Signal::SIGKILL).unwrap();
+    // Well within restart_hold.
+    wait::within(Duration::from_secs(10), "the labels to go", || Ok(!a.session("pw1")?.in_service))
+        .unwrap();
+    says(&a, "pw1", "LDP session is not up");
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn our_status_is_clear_until_bfd_has_been_up() {
+    let lab = Lab::bridged().unwrap();
+    lab.cut_labels(B, label(A, 0), label(A, 0)).unwrap();
+    let config = |side| ldp(side, "") + &signalled(side, 0, "").replace("multiplier = 10", "");
+    let [a, b] = Side::BOTH.map(|side| Vccvd::start(&lab, side, &config(side)).unwrap());
+    a.wait_for("pw0", |s| s.defects == [Defect::Receive]).unwrap();
+    // Statuses arrive in order, so this one shows what the defect had added.
+    a.ctl("ac pw0 tx-fault").unwrap();
+    let seen = b.wait_for("pw0", |s| {
+        s.remote_diag == 1 && s.pseudowire.as_ref().unwrap().peer_status.0 & 4 != 0
+    });
+    assert_eq!(seen.unwrap().pseudowire.unwrap().peer_status.0, 4);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn hellos_that_make_no_adjacency_are_explained() {
+    let lab = Lab::bridged().unwrap();
+    lab.side(B).ip("addr add 192.0.2.9/24 dev eth0").unwrap();
+    let a = Vccvd::start(&lab, A, &(ldp(A, "") + &signalled(A, 0, ""))).unwrap();
+    for (source, transport, words) in [
+        (B.ipv4(), [192, 0, 2, 1], "our own transport address, 192.0.2.1"),
+        ("192.0.2.9", [192, 0, 2, 9], "come from 192.0.2.9"),
+    ] {
+        let hello = [
+            &unhex("0001001e c00002020000 01000014 00000001 04000004 002dc000 04010004")[..],
+            &transport,
+        ];
+        let socket = lab.side(B).enter(|| Ok(std::net::UdpSocket::bind((source, 646))?)).unwrap();
+        wait::until(words, || {
+            socket.send_to(&hello.concat(), (A.ipv4(), 646))?;
+            Ok(a.ctl("ldp")?.contains(words))
         })
         .unwrap();
-        assert!(!tapped(&tap).iter().any(|(_, frame)| frames::is_mpls(frame)));
-
-        let set_id = |id: u32| {
-            vtysh(
-                &dir,
-                &[
-                    "configure",
-                    "l2vpn x type vpls",
-                    "member pseudowire mpw0",
-                    &format!("pw-id {id}"),
-                ],
-            )
-            .unwrap()
-        };
-        set_id(101);
-        says(&daemon, "pw0", "no label out");
-        set_id(100);
-        says(&daemon, "pw0", "advertises no VCCV");
-        daemon.rewrite(&(ldp(ours, "") + &signalled(ours, 1, ""))).unwrap();
-        daemon.ctl("reload").unwrap();
-        wait::until("our withdrawal at FRR", || Ok(binding()?["remoteLabel"] == "unassigned"))
-            .unwrap();
     }
 }

@@ -74,9 +74,10 @@ fn is_well_formed(frame: &impl Frame, at: usize, end: usize) -> Option<bool> {
     let channel_type = sublayer as u16;
     if channel_type == CHANNEL_BFD {
         let [first, _, _, len] = frame.u32_at(at)?.to_be_bytes();
-        return Some(
-            first >> 5 == 1 && usize::from(len) >= BFD_LEN && at + usize::from(len) <= end,
-        );
+        let bfd_end = at + usize::from(len);
+        // The three bits after V are to be ignored. With padding too, it is likelier a MAC.
+        let fits = bfd_end == end || (bfd_end < end && sublayer >> 24 == V_BIT.into());
+        return Some(first >> 5 == 1 && usize::from(len) >= BFD_LEN && fits);
     }
     let inner = Header::parse(frame, at)?.past_hop_by_hop(frame);
     let fits = channel_type == if inner.version == 4 { CHANNEL_IPV4 } else { CHANNEL_IPV6 };

@@ -103,6 +103,9 @@ pub struct Pseudowire {
     pub local_label: Option<u32>,
     pub remote_label: Option<u32>,
     pub control_word: Option<bool>,
+    /// The one that we push, if any.
+    #[serde(default)]
+    pub flow_label: Option<u32>,
     pub circuit: Circuit,
     /// The status bits of RFC 4446.
     pub peer_status: Status,

@@ -31,6 +31,7 @@ pub const KEYS: &[&str] = &[
     "cv",
     "signalling",
     "mtu",
+    "ignore_mtu",
     "advertised",
     "received",
     "local_address",
@@ -80,7 +81,10 @@ pub(super) fn read(
             fields.require::<u32>("pw_id", "100", integer(1..=u32::MAX))?;
         }
     } else {
-        fields.refuse(&["mtu"], "is for signalling = \"ldp\"; add that, or remove this")?;
+        fields.refuse(
+            &["mtu", "ignore_mtu"],
+            "is for signalling = \"ldp\"; add that, or remove this",
+        )?;
     }
     let mut channel = ControlChannel { local_address, ..ControlChannel::bare(transport(fields)?) };
     let mut service = Service {
@@ -314,6 +318,7 @@ fn negotiation(fields: &Fields<'_>, carrier: Carrier) -> Result<Option<Negotiati
         received: capabilities(fields, "received", carrier)?,
         ids,
         ldp_mtu,
+        ignore_mtu: fields.get("ignore_mtu", boolean)?.unwrap_or(false),
     }))
 }
 

@@ -25,6 +25,8 @@ pub struct Negotiation {
     pub ids: Option<Identifiers>,
     /// Present if our own LDP signals the pseudowire.
     pub ldp_mtu: Option<u16>,
+    /// LDP accepts a peer with another MTU.
+    pub ignore_mtu: bool,
 }
 
 /// The outcome of signalling.
@@ -37,13 +39,24 @@ pub struct Signalled {
     pub control_word: Option<bool>,
     /// The peer's.
     pub status: Status,
+    /// Whether a configured flow label is pushed; it is, if signalling does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flow_label: Option<bool>,
 }
 
 impl From<Agreement> for Signalled {
     fn from(agreement: Agreement) -> Self {
-        let Agreement { remote_label, control_word, advertised, received, status } = agreement;
+        let Agreement { remote_label, control_word, advertised, received, status, flow_label } =
+            agreement;
         let (remote_label, control_word) = (Some(remote_label), Some(control_word));
-        Self { advertised, received, remote_label, control_word, status }
+        Self {
+            advertised,
+            received,
+            remote_label,
+            control_word,
+            status,
+            flow_label: Some(flow_label),
+        }
     }
 }
 
@@ -80,6 +93,7 @@ impl Negotiation {
         if let Transport::Mpls(labels) = &mut channel.transport {
             labels.remote = signalled.remote_label.and_then(Label::new).or(labels.remote);
             labels.control_word = signalled.control_word.unwrap_or(labels.control_word);
+            labels.flow.take_if(|_| signalled.flow_label == Some(false));
         }
         let mut plan = Plan {
             profile: Profile { role: Role::Off, ..Profile::default() },

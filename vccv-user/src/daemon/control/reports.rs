@@ -107,6 +107,7 @@ fn read_round(session: &Session, request: &Signal) -> Result<Option<Signalled>> 
         remote_label,
         control_word,
         status,
+        flow_label: None,
     }))
 }
 

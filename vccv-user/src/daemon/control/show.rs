@@ -98,6 +98,7 @@ fn pseudowire(session: &Session, s: &Snapshot) -> Option<api::Pseudowire> {
         local_label: session.local_label(),
         remote_label: session.remote_label(),
         control_word: session.control_word(),
+        flow_label: channel.labels().and_then(|labels| Some(labels.flow?.value())),
         circuit: Circuit::from_status(s.condition.circuit),
         peer_status: s.condition.peer_status,
         local_status: session.local_status(),

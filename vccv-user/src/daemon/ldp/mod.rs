@@ -1,22 +1,27 @@
 //! Runs the LDP speakers: feeds them the configured pseudowires and the network,
 //! and gathers what they agree.
 
+mod connection;
+mod handover;
 mod transport;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use connection::StreamEvent;
 use tokio::sync::Notify;
 use tracing::info;
-use transport::{Incoming, Sockets, StreamEvent};
+use transport::{Incoming, Sockets};
 
 use super::sessions::{Session, SessionTable, Sessions};
 use crate::dataplane::now;
-use crate::proto::ldp::{Action, Local, Neighbor, Outcome, Phase};
+use crate::proto::ldp::{Action, Local, Neighbor, Options, Outcome, Phase, TargetedHello};
 use crate::proto::time::{Instant, SECOND};
+use crate::wire::bfd::State;
 use crate::wire::fec::PwId;
 use crate::{api, config};
 
@@ -32,9 +37,12 @@ pub struct Ldp {
     /// `None` if LDP is off.
     config: Option<config::Ldp>,
     peers: RefCell<BTreeMap<Ipv4Addr, Peer>>,
+    sockets: Option<RefCell<Sockets>>,
     /// The set of sessions has changed.
     is_outdated: Cell<bool>,
     is_stopping: Cell<bool>,
+    /// A successor has the connections, so we neither read nor write them.
+    is_suspended: Cell<bool>,
     has_work: Notify,
     /// The latest outcome for each session, until it is applied.
     outcomes: RefCell<BTreeMap<String, Outcome>>,
@@ -44,7 +52,7 @@ pub struct Ldp {
 }
 
 /// The neighbour, the name and our end of a pseudowire that LDP signals.
-fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local)> {
+fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local, Options)> {
     let (service, negotiation, labels) = (
         session.service()?,
         session.config().negotiation()?,
@@ -61,12 +69,18 @@ fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local)> {
         capabilities: negotiation.advertised,
         status: session.local_status(),
     };
-    Some((peer, &fec.id, local))
+    let options = Options {
+        flow_label: labels.flow.is_some(),
+        ignore_mtu: negotiation.ignore_mtu,
+        bfd_is_down: !session.encapsulation().has_bfd() || session.condition().state != State::Up,
+    };
+    Some((peer, &fec.id, local, options))
 }
 
 impl Ldp {
     pub fn new(config: Option<config::Ldp>) -> Self {
-        Self { config, ..Self::default() }
+        let sockets = config.clone().map(|config| RefCell::new(Sockets::new(config)));
+        Self { config, sockets, ..Self::default() }
     }
 
     pub async fn wait_for_outcomes(&self) {
@@ -83,16 +97,16 @@ impl Ldp {
         self.has_work.notify_one();
     }
 
-    /// Passes on a pseudowire's present status.
+    /// Passes on a pseudowire's present status, and the state of its BFD.
     pub fn handle_status(&self, session: &Session) {
-        let Some((address, id, local)) = our_end(session) else { return };
+        let Some((address, id, local, options)) = our_end(session) else { return };
         if let Some(peer) = self
             .peers
             .borrow_mut()
             .get_mut(&address)
             .filter(|peer| peer.pseudowires.contains_key(id))
         {
-            peer.neighbor.set_pseudowire(id, Some(local), false);
+            peer.neighbor.configure(id, Some(local), options, false);
             self.has_work.notify_one();
         }
     }
@@ -107,26 +121,34 @@ impl Ldp {
     }
 
     pub async fn run(&self, sessions: &Sessions) -> Result<()> {
-        let Some(config) = &self.config else { return Ok(()) };
-        let mut transport = Sockets::new(config);
+        let Some((config, sockets)) = self.config.as_ref().zip(self.sockets.as_ref()) else {
+            return Ok(());
+        };
         loop {
-            *self.fault.borrow_mut() = transport.open();
+            while self.is_suspended.get() {
+                self.has_work.notified().await;
+            }
+            *self.fault.borrow_mut() = sockets.borrow_mut().open();
             if self.is_outdated.take() {
                 self.follow_table(&sessions.read(), config);
             }
-            let deadline = self.drive(&mut transport);
+            let deadline = self.drive(&mut sockets.borrow_mut());
             if self.is_stopping.get() {
                 return std::future::pending().await;
             }
-            let wait = (deadline - now()).min(if self.fault.borrow().is_some() {
-                SECOND / 10
-            } else {
-                60 * SECOND
+            // A socket that failed to open or to accept wakes nobody.
+            let longest = if self.fault.borrow().is_some() { SECOND / 10 } else { 5 * SECOND };
+            let incoming = std::future::poll_fn(|context| {
+                if self.is_suspended.get() {
+                    Poll::Pending
+                } else {
+                    sockets.borrow_mut().poll_incoming(context)
+                }
             });
             tokio::select! {
-                incoming = transport.next() => self.handle(incoming, &mut transport),
+                all = incoming => all.into_iter().for_each(|one| self.handle(one, &mut sockets.borrow_mut())),
                 () = self.has_work.notified() => {}
-                () = tokio::time::sleep(Duration::from_nanos(wait)) => {}
+                () = tokio::time::sleep(Duration::from_nanos((deadline - now()).min(longest))) => {}
             }
         }
     }
@@ -137,7 +159,7 @@ impl Ldp {
             .iter_mut()
             .map(|(&address, peer)| (address, std::mem::take(&mut peer.pseudowires)))
             .collect();
-        for (session, (address, id, local)) in
+        for (session, (address, id, local, options)) in
             table.iter().filter_map(|(_, session)| Some((session, our_end(session)?)))
         {
             let new = || Peer {
@@ -154,7 +176,12 @@ impl Ldp {
             {
                 peer.neighbor.set_pseudowire(id, None, false);
             }
-            peer.neighbor.set_pseudowire(id, Some(local), session.persisted().signalled.is_some());
+            peer.neighbor.configure(
+                id,
+                Some(local),
+                options,
+                session.persisted().signalled.is_some(),
+            );
             peer.pseudowires.insert(id.clone(), session.name().to_owned());
         }
         for (address, peer) in peers.iter_mut() {
@@ -163,11 +190,12 @@ impl Ldp {
                 .iter()
                 .flat_map(HashMap::keys)
                 .for_each(|id| peer.neighbor.set_pseudowire(id, None, false));
+            peer.neighbor.withdraw_unconfigured();
         }
     }
 
     /// Carries out what the speakers want, and returns when they next want something.
-    fn drive(&self, transport: &mut Sockets<'_>) -> Instant {
+    fn drive(&self, transport: &mut Sockets) -> Instant {
         let (now, mut peers) = (now(), self.peers.borrow_mut());
         // A hello that could not be sent would not be due again for many seconds.
         let can_speak = transport.can_send_hellos();
@@ -179,12 +207,13 @@ impl Ldp {
                 transport.accept_waiting(address, remote, || peer.neighbor.handle_connected(now));
             }
             peer.neighbor.handle_staleness(now);
-            while can_speak && let Some(action) = peer.neighbor.poll(now) {
+            let may_speak = can_speak || peer.neighbor.phase() == Phase::Operational;
+            while may_speak && let Some(action) = peer.neighbor.poll(now) {
                 match action {
                     Action::Hello(datagram) => transport.send_hello(address, &datagram),
                     Action::Connect(remote) => transport.connect(address, remote),
                     Action::Send(bytes) => {
-                        if !transport.send(address, bytes.into()) {
+                        if transport.stream(address).is_some_and(|stream| !stream.send(&bytes)) {
                             peer.neighbor.handle_closed(now, "the peer does not read".into())
                         }
                     }
@@ -217,7 +246,7 @@ impl Ldp {
     }
 
     /// Whatever comes from an address that no pseudowire names is dropped.
-    fn handle(&self, incoming: Incoming, transport: &mut Sockets<'_>) {
+    fn handle(&self, incoming: Incoming, transport: &mut Sockets) {
         let mut peers = self.peers.borrow_mut();
         let (address, event) = match incoming {
             Incoming::Accepted(source, stream) => {
@@ -229,9 +258,17 @@ impl Ldp {
                 };
             }
             Incoming::Hello(source, datagram) => {
-                return if let Some(peer) = peers.get_mut(&source) {
-                    peer.neighbor.handle_hello(now(), source, &datagram)
-                };
+                if let Some(peer) = peers.get_mut(&source) {
+                    peer.neighbor.handle_hello(now(), source, &datagram);
+                } else if let Some(hello) = TargetedHello::parse(source, &datagram) {
+                    for named in [hello.id.lsr, hello.transport] {
+                        peers
+                            .get_mut(&named)
+                            .into_iter()
+                            .for_each(|peer| peer.neighbor.refuse_hello(now(), &hello));
+                    }
+                }
+                return;
             }
             Incoming::Stream(address, event) => (address, event),
         };
@@ -253,7 +290,7 @@ impl Ldp {
             .context("LDP is off; set lsr_id in an [ldp] table to turn it on")?;
         let neighbor = |(&address, Peer { neighbor, .. }): (&Ipv4Addr, &Peer)| {
             let (pseudowires, signalled) = neighbor.counts();
-            let silent = neighbor.peer().is_none().then(|| "no hello from it".to_owned());
+
             api::Neighbor {
                 address,
                 ldp_id: neighbor.peer().map(|(id, _)| id.to_string()),
@@ -265,7 +302,7 @@ impl Ldp {
                 md5: config.passwords.contains_key(&address),
                 pseudowires,
                 signalled,
-                reason: silent.or(neighbor.last_error.clone()),
+                reason: neighbor.reason(now()),
             }
         };
         Ok(api::Ldp {

@@ -1,33 +1,24 @@
-//! LDP's sockets. Each connection is a task, so a slow peer holds up no other.
+//! LDP's sockets: hellos, the listener, and a connection for each neighbour.
 
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
 use socket2::{Domain, Socket, Type};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::ReadBuf;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
-use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
+use super::connection::{Connection, Stream, StreamEvent};
 use crate::config::Ldp;
 use crate::dataplane::set_tcp_md5;
 use crate::wire::ip::NETWORK_CONTROL;
 use crate::wire::ldp::PORT;
 
-/// What may wait for a peer that does not read: 8,192 pieces of up to 16 KiB.
-const BACKLOG: usize = 8192;
-const PIECE: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(15);
-
-pub enum StreamEvent {
-    Connected,
-    Received(Bytes),
-    Closed(String),
-}
 
 pub enum Incoming {
     Hello(Ipv4Addr, Vec<u8>),
@@ -36,38 +27,24 @@ pub enum Incoming {
     Stream(Ipv4Addr, StreamEvent),
 }
 
-pub struct Sockets<'a> {
-    config: &'a Ldp,
+pub struct Sockets {
+    config: Ldp,
     hellos: Option<UdpSocket>,
     listener: Option<TcpListener>,
     /// Connections that came before their peer's hello, by source.
     waiting: HashMap<Ipv4Addr, (TcpStream, Instant)>,
     /// The addresses that the listener has a key for.
     keyed: Vec<Ipv4Addr>,
-    /// Each with a serial number, which tells its events from that of earlier ones.
-    connections: HashMap<Ipv4Addr, (u64, mpsc::Sender<Bytes>)>,
-    serial: u64,
-    events: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
+    /// By the neighbour's address.
+    connections: HashMap<Ipv4Addr, Connection>,
     /// Since when a socket could not be opened, and whether that was logged.
     failing: Option<(Instant, bool)>,
 }
 
-type Report = (Ipv4Addr, u64, StreamEvent);
-
-impl<'a> Sockets<'a> {
-    pub fn new(config: &'a Ldp) -> Self {
+impl Sockets {
+    pub fn new(config: Ldp) -> Self {
         let (waiting, keyed, connections) = Default::default();
-        Self {
-            config,
-            hellos: None,
-            listener: None,
-            waiting,
-            keyed,
-            connections,
-            serial: 0,
-            events: mpsc::channel(16),
-            failing: None,
-        }
+        Self { config, hellos: None, listener: None, waiting, keyed, connections, failing: None }
     }
 
     /// Bound to our transport address alone, so that another LDP daemon can have the port on its own.
@@ -153,7 +130,7 @@ impl<'a> Sockets<'a> {
             self.waiting.remove(&remote).filter(|(_, since)| since.elapsed() < PATIENCE)
             && is_wanted()
         {
-            self.spawn(address, async { Ok(stream) }, false);
+            self.adopt(address, Stream::new(stream, &[]));
         }
     }
 
@@ -165,89 +142,45 @@ impl<'a> Sockets<'a> {
                 .map_or(Ok(()), |key| set_tcp_md5(&socket, remote, key))?;
             Ok(TcpSocket::from_std_stream(socket.into()))
         });
-        self.spawn(
-            address,
-            async move { timeout(2 * PATIENCE, socket?.connect((remote, PORT).into())).await? },
-            true,
-        );
+        let opening =
+            async move { timeout(2 * PATIENCE, socket?.connect((remote, PORT).into())).await? };
+        self.connections.insert(address, Connection::Opening(Box::pin(opening)));
     }
 
-    fn spawn(
-        &mut self,
-        address: Ipv4Addr,
-        stream: impl Future<Output = io::Result<TcpStream>> + 'static,
-        announce: bool,
-    ) {
-        self.serial += 1;
-        let ((sender, mut outgoing), serial, events) =
-            (mpsc::channel::<Bytes>(BACKLOG), self.serial, self.events.0.clone());
-        self.connections.insert(address, (serial, sender));
-        tokio::task::spawn_local(async move {
-            let tell = async |item: StreamEvent| {
-                events.send((address, serial, item)).await.map_err(io::Error::other)
-            };
-            let result: io::Result<()> = async {
-                let mut stream = stream.await?;
-                stream.set_nodelay(true)?;
-                if announce {
-                    tell(StreamEvent::Connected).await?;
-                }
-                let (mut reader, mut writer) = stream.split();
-                let read = async {
-                    let mut buffer = BytesMut::with_capacity(4 * PIECE);
-                    while reader.read_buf(&mut buffer).await? > 0 {
-                        tell(StreamEvent::Received(buffer.split().freeze())).await?;
-                        buffer.reserve(PIECE);
-                    }
-                    Ok(())
-                };
-                let write = async {
-                    while let Some(bytes) = outgoing.recv().await {
-                        timeout(4 * PATIENCE, writer.write_all(&bytes)).await??;
-                    }
-                    Ok(())
-                };
-                tokio::select! { result = read => result, result = write => result }
-            }
-            .await;
-            tell(StreamEvent::Closed(result.map_or_else(
-                |error| error.to_string(),
-                |()| "the peer closed the connection".into(),
-            )))
-            .await
-            .ok();
-        });
+    pub fn adopt(&mut self, address: Ipv4Addr, stream: Stream) {
+        self.connections.insert(address, Connection::Open(stream));
     }
 
-    /// False if too much is waiting already.
-    pub fn send(&self, address: Ipv4Addr, bytes: Bytes) -> bool {
-        let is_full =
-            |result: Result<(), _>| matches!(result, Err(mpsc::error::TrySendError::Full(_)));
-        self.connections.get(&address).is_none_or(|(_, sender)| {
-            !bytes.chunks(PIECE).any(|piece| is_full(sender.try_send(bytes.slice_ref(piece))))
-        })
+    pub fn stream(&mut self, address: Ipv4Addr) -> Option<&mut Stream> {
+        let Connection::Open(stream) = self.connections.get_mut(&address)? else { return None };
+        Some(stream)
     }
 
     pub fn close(&mut self, address: Ipv4Addr) {
         self.connections.remove(&address);
     }
 
-    pub async fn next(&mut self) -> Incoming {
-        let mut datagram = [0; 4100];
-        loop {
-            let hello = async { self.hellos.as_ref()?.recv_from(&mut datagram).await.ok() };
-            let accepted = async { self.listener.as_ref()?.accept().await.ok() };
-            // A connection's end is heard before its successor's start.
-            tokio::select! {
-                biased;
-                Some((address, serial, event)) = self.events.1.recv() => {
-                    if self.connections.get(&address).is_some_and(|&(current, _)| current == serial) {
-                        return Incoming::Stream(address, event);
-                    }
-                }
-                Some((stream, SocketAddr::V4(source))) = accepted => return Incoming::Accepted(*source.ip(), stream),
-                Some((len, SocketAddr::V4(source))) = hello => return Incoming::Hello(*source.ip(), datagram[..len].to_vec()),
-            }
+    /// At most one thing from each socket. A connection's end comes before its successor's start.
+    pub fn poll_incoming(&mut self, context: &mut Context<'_>) -> Poll<Vec<Incoming>> {
+        let mut incoming: Vec<Incoming> = Vec::new();
+        self.connections.retain(|&address, connection| {
+            let Poll::Ready(event) = connection.poll_event(context) else { return true };
+            let is_open = !matches!(event, StreamEvent::Closed(_));
+            incoming.push(Incoming::Stream(address, event));
+            is_open
+        });
+        if let Some(Poll::Ready(Ok((stream, SocketAddr::V4(source))))) =
+            self.listener.as_ref().map(|listener| listener.poll_accept(context))
+        {
+            incoming.push(Incoming::Accepted(*source.ip(), stream));
         }
+        let mut space = [0; 4100];
+        let mut datagram = ReadBuf::new(&mut space);
+        if let Some(Poll::Ready(Ok(SocketAddr::V4(source)))) =
+            self.hellos.as_ref().map(|socket| socket.poll_recv_from(context, &mut datagram))
+        {
+            incoming.push(Incoming::Hello(*source.ip(), datagram.filled().to_vec()));
+        }
+        if incoming.is_empty() { Poll::Pending } else { Poll::Ready(incoming) }
     }
 }

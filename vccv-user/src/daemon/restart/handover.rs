@@ -2,8 +2,9 @@
 //!
 //! They talk over a socket pair, which is the successor's standard input. The old
 //! daemon sends its descriptors. The successor builds everything, with its engines
-//! paused, and says `ready`. The old engines stop and save; on `go` the new ones
-//! resume from that, the XDP links are switched, and the successor says `running`.
+//! paused, and says `ready`. The old daemon stops speaking LDP, and sends those
+//! connections. Its engines stop and save; on `go` the new ones resume from that, the
+//! XDP links are switched, and the successor says `running`.
 //! Until then, any failure leaves the old daemon as it was.
 
 use std::os::fd::{AsFd, BorrowedFd};
@@ -54,6 +55,9 @@ impl Daemon {
         }
         child.wait().ok();
         take_back(xdp);
+        self.ldp.resume();
+        // An older release sets aside a state file that it cannot read.
+        self.state_file.save_soon();
         if is_frozen && let Err(error) = xdp.publish() {
             error!("cannot pin the maps again: {error:#}");
         }
@@ -70,6 +74,7 @@ impl Daemon {
         socket.send_descriptors(&self.descriptors(xdp)?).ok();
         let ready = timeout(TIME_TO_PREPARE, socket.expect("ready"));
         ready.await.context("it was not ready in time")??;
+        socket.send_more_descriptors(&self.ldp.suspend()?)?;
         *is_frozen = true;
         self.engines.freeze().await?;
         socket.send("go", None)?;

@@ -1,6 +1,7 @@
 //! The socket pair between a daemon and its successor. It carries messages of text,
 //! each with at most one descriptor.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -13,10 +14,21 @@ use nix::sys::time::TimeVal;
 use crate::dataplane::{descriptors, readiness};
 
 /// The first message. A later release must keep reading what follows it.
-const GREETING: &str = "vccv handover 1";
+const GREETING: &str = "vccv handover 2";
+/// That version sends no descriptors after `ready`.
+const GREETING_1: &str = "vccv handover 1";
 const MAX_TEXT: usize = 8192;
 
-pub struct HandoverSocket(OwnedFd);
+pub struct HandoverSocket {
+    fd: OwnedFd,
+    is_version_1: Cell<bool>,
+}
+
+impl From<OwnedFd> for HandoverSocket {
+    fn from(fd: OwnedFd) -> Self {
+        Self { fd, is_version_1: Cell::new(false) }
+    }
+}
 
 impl HandoverSocket {
     /// Our end, on which no send blocks for longer than `patience`, and the successor's.
@@ -28,27 +40,27 @@ impl HandoverSocket {
             SockFlag::SOCK_CLOEXEC,
         )?;
         socket::setsockopt(&ours, sockopt::SendTimeout, &TimeVal::new(patience.as_secs() as _, 0))?;
-        Ok((Self(ours), theirs))
+        Ok((ours.into(), theirs))
     }
 
     pub fn from_stdin() -> io::Result<Self> {
-        io::stdin().as_fd().try_clone_to_owned().map(Self)
+        io::stdin().as_fd().try_clone_to_owned().map(Self::from)
     }
 
     pub fn send(&self, text: &str, fd: Option<BorrowedFd<'_>>) -> Result<()> {
-        Ok(descriptors::send(self.0.as_fd(), &text.as_bytes()[..text.len().min(MAX_TEXT)], fd)?)
+        Ok(descriptors::send(self.fd.as_fd(), &text.as_bytes()[..text.len().min(MAX_TEXT)], fd)?)
     }
 
     /// The text is empty once the other end has gone.
     fn receive(&self, flags: MsgFlags) -> io::Result<(String, Option<OwnedFd>)> {
         let mut text = [0; MAX_TEXT];
-        let (len, fd) = descriptors::receive(self.0.as_fd(), &mut text, flags)?;
+        let (len, fd) = descriptors::receive(self.fd.as_fd(), &mut text, flags)?;
         Ok((String::from_utf8_lossy(&text[..len]).into_owned(), fd))
     }
 
     /// Any other message is the other end's error.
     pub async fn expect(&self, word: &str) -> Result<()> {
-        let ready = readiness(&self.0)?;
+        let ready = readiness(&self.fd)?;
         loop {
             match self.receive(MsgFlags::MSG_DONTWAIT).map_err(|error| error.kind()) {
                 Err(ErrorKind::WouldBlock) => ready.readable().await?.clear_ready(),
@@ -61,9 +73,14 @@ impl HandoverSocket {
         }
     }
 
-    pub fn send_descriptors(&self, named: &[(String, BorrowedFd<'_>)]) -> Result<()> {
+    pub fn send_descriptors(&self, named: &[(String, impl AsFd)]) -> Result<()> {
         self.send(GREETING, None)?;
-        named.iter().try_for_each(|(name, fd)| self.send(name, Some(*fd)))?;
+        self.send_more_descriptors(named)
+    }
+
+    /// Those that must wait until the successor is ready.
+    pub fn send_more_descriptors(&self, named: &[(String, impl AsFd)]) -> Result<()> {
+        named.iter().try_for_each(|(name, fd)| self.send(name, Some(fd.as_fd())))?;
         self.send("end", None)
     }
 
@@ -71,9 +88,18 @@ impl HandoverSocket {
         let (greeting, _) =
             self.receive(MsgFlags::empty()).context("--takeover is for `vccvctl restart`")?;
         ensure!(
-            greeting == GREETING,
+            [GREETING, GREETING_1].contains(&greeting.as_str()),
             "the running daemon speaks {greeting:?}, which this release does not"
         );
+        self.is_version_1.set(greeting == GREETING_1);
+        self.receive_until_end()
+    }
+
+    pub fn receive_more_descriptors(&self) -> Result<HashMap<String, OwnedFd>> {
+        if self.is_version_1.get() { Ok(HashMap::new()) } else { self.receive_until_end() }
+    }
+
+    fn receive_until_end(&self) -> Result<HashMap<String, OwnedFd>> {
         let mut named: HashMap<String, OwnedFd> = HashMap::new();
         while let (name, Some(fd)) = self.receive(MsgFlags::empty())? {
             named.insert(name, fd);
@@ -91,7 +117,7 @@ mod tests {
 
     fn pair() -> (HandoverSocket, HandoverSocket) {
         let (ours, theirs) = HandoverSocket::pair(Duration::from_secs(1)).unwrap();
-        (ours, HandoverSocket(theirs))
+        (ours, theirs.into())
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! From a configuration, and whatever an earlier process left, to running sessions.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -198,8 +198,10 @@ impl Start {
         daemon.commit(xdp, Pending::inserted(fresh)).await?;
         thread::release_memory();
 
+        let mut ldp_descriptors = HashMap::new();
         if let Some(socket) = handover {
             socket.send("ready", None)?;
+            ldp_descriptors = socket.receive_more_descriptors()?;
             socket.expect("go").await?;
         }
         let previous_maps = self.previous_maps.map(Arc::new);
@@ -214,6 +216,7 @@ impl Start {
         if let Some(socket) = handover {
             socket.send("running", None)?;
         }
+        daemon.ldp.take_over(ldp_descriptors);
         Ok(previous_maps.is_some())
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use vccv_common::codes::{CC_ACH, CC_GAL};
 
-use super::binding::{Binding, Local, Outcome, Remote, Trouble, about, mapping};
+use super::binding::{Binding, Local, Options, Outcome, Trouble, about};
 use crate::wire::fec::PwId;
 use crate::wire::ldp::{Element, Interface, Kind, Message, PwElement, StatusTlv, code};
 
@@ -21,6 +21,20 @@ pub(super) struct Bindings {
 }
 
 impl Bindings {
+    /// For a session that is up. Nothing is sent until they are set, or [`Self::sweep`] is called.
+    pub fn restore(all: HashMap<PwId, Binding>) -> Self {
+        Self { all, is_operational: true, ..Self::default() }
+    }
+
+    /// Withdraws the restored mappings whose pseudowires are no longer configured.
+    pub fn sweep(&mut self) {
+        self.update_all(|binding| binding.local.is_none() && binding.sent.is_some(), |_| {});
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&PwId, &Binding)> {
+        self.all.iter()
+    }
+
     /// The numbers of pseudowires that are configured, and that are agreed.
     pub fn counts(&self) -> (usize, usize) {
         let configured = self.all.values().filter(|binding| binding.local.is_some());
@@ -35,16 +49,18 @@ impl Bindings {
     }
 
     /// `is_stale`: an agreement from before a restart stands for now.
-    pub fn set(&mut self, id: &PwId, local: Option<Local>, is_stale: bool) {
+    pub fn set(&mut self, id: &PwId, local: Option<Local>, options: Options, is_stale: bool) {
         let binding = self.all.entry(id.clone()).or_default();
         if binding.local.is_none() {
             (binding.is_stale, binding.reported) = (is_stale, None);
         }
         let terms = |local: Local| Local { status: Default::default(), ..local };
-        if binding.local.map(terms) != local.map(terms) {
+        if (binding.local.map(terms), binding.options.flow_label)
+            != (local.map(terms), options.flow_label)
+        {
             binding.released = None;
         }
-        binding.local = local;
+        (binding.local, binding.options) = (local, options);
         self.update(id, |_| {});
     }
 
@@ -64,7 +80,7 @@ impl Bindings {
         let outcome = binding.outcome(&local);
         let is_undecided =
             matches!(outcome, Err(Trouble::NoSession | Trouble::NoMapping | Trouble::ControlWord));
-        binding.is_stale &= is_undecided;
+        binding.is_stale &= is_undecided && !binding.options.bfd_is_down;
         if !binding.is_stale && binding.reported.replace(outcome) != Some(outcome) {
             self.changes.push((id.clone(), outcome));
         }
@@ -85,7 +101,7 @@ impl Bindings {
         self.update_all(|_| true, |_| {});
     }
 
-    /// With `keep`, agreements stand until [`Self::end_staleness`].
+    /// With `keep`, agreements whose BFD is Up stand until [`Self::end_staleness`].
     pub fn handle_session_down(&mut self, keep: bool) {
         self.is_operational = false;
         self.out.clear();
@@ -96,6 +112,7 @@ impl Bindings {
                     keep && (binding.is_stale || matches!(binding.reported, Some(Ok(_))));
                 *binding = Binding {
                     local: binding.local,
+                    options: binding.options,
                     reported: binding.reported,
                     is_stale,
                     ..Binding::default()
@@ -132,6 +149,9 @@ impl Bindings {
                     .remote
                     .take_if(|remote| message.label.is_none_or(|label| label == remote.label));
                 binding.is_stale &= is_c_bit;
+                binding.c_bit.peer_withdrew = is_c_bit;
+                // A release that follows is the peer's own idea, as in RFC 8077 §7.3.
+                binding.c_bit.may_be_released &= is_c_bit;
             }),
             (Kind::Notification, Some(fec)) if let Some(pw_status) = message.pw_status => {
                 self.update_theirs(fec, |binding| {
@@ -141,14 +161,7 @@ impl Bindings {
             (
                 Kind::Release,
                 Some(Element::Pseudowire(PwElement { id: Some(id), control_word, .. })),
-            ) => self.update(id, |binding| {
-                if binding.releases_due > 0 {
-                    binding.releases_due -= 1;
-                // Some routers answer a withdrawal for the C bit, which names the mapping with the other bit.
-                } else if binding.sent.take_if(|(_, sent)| sent == control_word).is_some() {
-                    binding.released = Some(status.unwrap_or(0));
-                }
-            }),
+            ) => self.update(id, |binding| binding.handle_release(*control_word, status)),
             (Kind::Release, Some(Element::Wildcard)) => {
                 self.update_all(
                     |_| true,
@@ -202,20 +215,10 @@ impl Bindings {
         // A mapping for a pseudowire that we lack is kept, for when it is added.
         self.all.entry(id.clone()).or_default();
         self.update(&id, |binding| {
-            // RFC 8077 §6.3.3: the first mapping settles how status is signalled.
-            let known = binding.remote.as_ref().map(|remote| remote.status);
-            let remote = Remote {
-                label,
-                element: element.clone(),
-                status: message.pw_status.or(known).unwrap_or_default(),
-            };
-            (binding.remote, binding.has_type_error) =
-                (refusal.is_none().then_some(remote), has_type_error);
-            if refusal.is_none() {
-                binding.released = None;
-                if known.is_none() {
-                    binding.withdraws = message.pw_status.is_none();
-                }
+            binding.has_type_error = has_type_error;
+            match refusal {
+                None => binding.handle_mapping(label, element.clone(), message.pw_status),
+                Some(_) => binding.remote = None,
             }
         });
     }
@@ -235,12 +238,10 @@ impl Bindings {
         {
             let before = self.out.len();
             self.update(&id, |binding| binding.released = None);
-            if let Some((local, control_word)) = self.all.get(&id).and_then(|binding| binding.sent)
-            {
+            if let Some(sent) = self.all.get(&id).and_then(|binding| binding.sent.as_ref()) {
                 // The answer takes the place of a mapping that the update has just made.
                 self.out.truncate(before);
-                answer =
-                    Message { request_id: Some(message.id), ..mapping(&id, &local, control_word) };
+                answer = Message { request_id: Some(message.id), ..sent.to_message() };
             }
         }
         self.out.push(answer);

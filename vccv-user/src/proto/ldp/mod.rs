@@ -3,9 +3,13 @@
 
 mod binding;
 mod bindings;
+mod discovery;
 mod neighbor;
 
+pub(crate) use binding::Options;
 pub use binding::{Agreement, Local, Outcome, Trouble};
+pub(crate) use discovery::TargetedHello;
+pub(crate) use neighbor::SavedNeighbor;
 pub use neighbor::{Action, Neighbor, Phase, Settings};
 
 #[cfg(test)]

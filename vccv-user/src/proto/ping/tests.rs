@@ -129,3 +129,9 @@ proptest! {
         prop_assert!([1, 2, 3, 4, 10].contains(&code(&request, &fec128(100)).0));
     }
 }
+
+#[test]
+fn a_request_may_name_a_bfd_discriminator() {
+    let request = altered(|payload| payload.extend([0, 15, 0, 4, 0, 0, 0, 9]));
+    assert_eq!(code(&request, &fec128(100)), (CODE_EGRESS, 1));
+}

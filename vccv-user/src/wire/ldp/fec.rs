@@ -12,6 +12,7 @@ const PREFIX: u8 = 0x02;
 const PW_ID: u8 = 0x80;
 const GENERALIZED: u8 = 0x81;
 const PARAMETER_MTU: u8 = 1;
+const PARAMETER_FLOW_LABEL: u8 = 0x17;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Element {
@@ -37,15 +38,27 @@ pub struct PwElement {
 pub struct Interface {
     pub mtu: Option<u16>,
     pub capabilities: Capabilities,
+    pub flow_labels: FlowLabels,
+}
+
+/// RFC 6391 §4.1. Neither is the same as no parameter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FlowLabels {
+    pub sends: bool,
+    pub receives: bool,
 }
 
 impl Interface {
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
-        let mtu =
-            interface_parameters(bytes).ok()?.into_iter().find(|&(kind, _)| kind == PARAMETER_MTU);
-        let mtu =
-            mtu.map(|(_, value)| value.try_into().map(u16::from_be_bytes)).transpose().ok()?;
-        Some(Self { mtu, capabilities: Capabilities::parse_ldp(bytes).ok()? })
+        let parameters = interface_parameters(bytes).ok()?;
+        let value = |wanted: u8| Some(parameters.iter().find(|&&(kind, _)| kind == wanted)?.1);
+        let mtu = value(PARAMETER_MTU).map(|value| value.try_into().map(u16::from_be_bytes));
+        let flags = value(PARAMETER_FLOW_LABEL).and_then(<[u8]>::first).copied().unwrap_or(0);
+        Some(Self {
+            mtu: mtu.transpose().ok()?,
+            capabilities: Capabilities::parse_ldp(bytes).ok()?,
+            flow_labels: FlowLabels { sends: flags & 0x80 != 0, receives: flags & 0x40 != 0 },
+        })
     }
 
     pub(super) fn emit(self) -> Vec<u8> {
@@ -53,6 +66,15 @@ impl Interface {
             self.mtu.map_or(Vec::new(), |mtu| [[PARAMETER_MTU, 4], mtu.to_be_bytes()].concat());
         if self.capabilities != Capabilities::default() {
             out.extend(self.capabilities.emit_ldp());
+        }
+        let FlowLabels { sends, receives } = self.flow_labels;
+        if sends || receives {
+            out.extend([
+                PARAMETER_FLOW_LABEL,
+                4,
+                u8::from(sends) << 7 | u8::from(receives) << 6,
+                0,
+            ]);
         }
         out
     }

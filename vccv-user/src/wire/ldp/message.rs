@@ -12,6 +12,7 @@ use crate::wire::{array, take, u16_be, u32_be};
 const IGNORABLE: u16 = 0x8000;
 
 const FEC: u16 = 0x0100;
+const ADDRESS_LIST: u16 = 0x0101;
 const LABEL: u16 = 0x0200;
 const STATUS: u16 = 0x0300;
 const HELLO: u16 = 0x0400;
@@ -21,9 +22,9 @@ const SESSION: u16 = 0x0500;
 const REQUEST_ID: u16 = 0x0600;
 const PW_INTERFACE: u16 = 0x096b;
 const PW_GROUP: u16 = 0x096c;
-/// The other TLVs of RFC 5036. They are no error, and of no use here.
+/// The other TLVs of RFC 5036. They are no error, and we do not read them.
 const UNUSED: [u16; 11] =
-    [0x0101, 0x0103, 0x0104, 0x0201, 0x0202, 0x0301, 0x0302, 0x0303, 0x0403, 0x0501, 0x0502];
+    [ADDRESS_LIST, 0x0103, 0x0104, 0x0201, 0x0202, 0x0301, 0x0302, 0x0303, 0x0403, 0x0501, 0x0502];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -82,6 +83,8 @@ pub struct Message {
     pub transport: Option<Ipv4Addr>,
     pub configuration: Option<u32>,
     pub session: Option<SessionParameters>,
+    /// For an Address message that we send.
+    pub address: Option<Ipv4Addr>,
 }
 
 impl Message {
@@ -212,6 +215,8 @@ impl Message {
             (TRANSPORT, self.transport.map(|address| address.octets().to_vec())),
             (CONFIGURATION, self.configuration.map(word)),
             (SESSION, session),
+            // Address family 1 is IPv4.
+            (ADDRESS_LIST, self.address.map(|address| [&[0, 1][..], &address.octets()].concat())),
         ];
         let mut body = word(self.id);
         for (kind, value) in

@@ -8,7 +8,7 @@ use std::fmt;
 use std::net::Ipv4Addr;
 
 use bytes::BufMut;
-pub use fec::{Element, Interface, PwElement};
+pub use fec::{Element, FlowLabels, Interface, PwElement};
 pub use message::{Hello, Kind, Message, SessionParameters, StatusTlv};
 
 use super::{array, take, u16_be, u32_be};

@@ -1,21 +1,26 @@
 //! One targeted neighbour: its hello adjacency and its session (RFC 5036 §2.5).
 
+mod saved;
+
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 
 use bytes::{Buf, BytesMut};
+pub(crate) use saved::SavedNeighbor;
 use serde::{Deserialize, Serialize};
 
 use super::bindings::Bindings;
-use super::{Local, Outcome};
+use super::discovery::{HelloProblem, TargetedHello};
+use super::{Local, Options, Outcome};
 use crate::proto::time::{Instant, Nanos, SECOND};
 use crate::wire::fec::PwId;
 use crate::wire::ldp::{
     self, Hello, Kind, LdpId, MAX_PDU, Message, Pdu, SessionParameters, StatusTlv, code,
 };
 
-const DEFAULT_HOLD: u16 = 45;
 const TIME_TO_OPEN: Nanos = 15 * SECOND;
+/// For a refused hello, whose hold time may be infinite.
+const LONGEST_MEMORY: Nanos = 120 * SECOND;
 /// The least and most delay before another attempt, after a lost connection and after a refusal (§2.5.3).
 const BACKOFF: (Nanos, Nanos) = (SECOND, 15 * SECOND);
 const BACKOFF_REFUSED: (Nanos, Nanos) = (15 * SECOND, 120 * SECOND);
@@ -65,6 +70,8 @@ pub struct Neighbor {
     /// Differs from run to run, which tells the peer to stop backing off.
     configuration: u32,
     adjacency: Option<Adjacency>,
+    /// With the time until which it counts.
+    hello_problem: Option<(HelloProblem, Instant)>,
     next_hello: Instant,
     phase: Phase,
     pub since: Instant,
@@ -91,6 +98,7 @@ impl Neighbor {
             settings,
             configuration,
             adjacency: None,
+            hello_problem: None,
             next_hello: now,
             phase: Phase::Down,
             since: now,
@@ -130,7 +138,17 @@ impl Neighbor {
 
     /// `is_stale`: an agreement from before a restart stands for now.
     pub fn set_pseudowire(&mut self, id: &PwId, local: Option<Local>, is_stale: bool) {
-        self.bindings.set(id, local, is_stale && self.stale_until != Instant::NEVER);
+        self.configure(id, local, Options::default(), is_stale);
+    }
+
+    pub(crate) fn configure(
+        &mut self,
+        id: &PwId,
+        local: Option<Local>,
+        options: Options,
+        is_stale: bool,
+    ) {
+        self.bindings.set(id, local, options, is_stale && self.stale_until != Instant::NEVER);
     }
 
     /// [`Self::poll`] does this too.
@@ -150,18 +168,14 @@ impl Neighbor {
     }
 
     /// Anything but a good targeted hello is dropped in silence.
-    pub fn handle_hello(&mut self, now: Instant, source: Ipv4Addr, mut datagram: &[u8]) {
-        let Ok(Some(pdu)) = Pdu::take(&mut datagram) else { return };
-        let Some(message) =
-            pdu.messages().into_iter().flatten().find(|message| message.kind == Kind::Hello)
-        else {
-            return;
-        };
-        let Some(hello) = message.hello.filter(|hello| hello.targeted) else { return };
-        let theirs = if hello.hold_seconds == 0 { DEFAULT_HOLD } else { hello.hold_seconds };
-        let hold = u64::from(theirs.min(self.settings.hello_hold_seconds)) * SECOND;
-        let (id, transport, configuration) =
-            (pdu.sender, message.transport.unwrap_or(source), message.configuration);
+    pub fn handle_hello(&mut self, now: Instant, source: Ipv4Addr, datagram: &[u8]) {
+        let Some(hello) = TargetedHello::parse(source, datagram) else { return };
+        // Neither end would connect.
+        if hello.transport == self.settings.transport {
+            return self.refuse_hello(now, &hello);
+        }
+        let TargetedHello { id, transport, configuration, .. } = hello;
+        let hold = hello.hold(self.settings.hello_hold_seconds);
         let old = self.adjacency.replace(Adjacency {
             id,
             transport,
@@ -177,6 +191,25 @@ impl Neighbor {
             (self.next_hello, self.next_attempt, self.backoff) = (now, now, 0);
         }
         self.next_hello = self.next_hello.min(now + hold / 3);
+    }
+
+    /// For a hello that names this neighbour, and that we cannot take. It only explains.
+    pub(crate) fn refuse_hello(&mut self, now: Instant, hello: &TargetedHello) {
+        let problem = if hello.transport == self.settings.transport {
+            HelloProblem::OurTransportAddress(hello.transport)
+        } else {
+            HelloProblem::OtherSource(hello.source)
+        };
+        self.hello_problem = Some((problem, now + hello.hold(u16::MAX).min(LONGEST_MEMORY)));
+    }
+
+    /// Why the session is not up.
+    pub(crate) fn reason(&self, now: Instant) -> Option<String> {
+        match (self.adjacency, self.hello_problem) {
+            (Some(_), _) => self.last_error.clone(),
+            (None, Some((problem, until))) if now < until => Some(problem.to_string()),
+            (None, _) => Some("no hello from it".into()),
+        }
     }
 
     /// For a connection in either direction. False if it is not wanted.
@@ -292,6 +325,9 @@ impl Neighbor {
                 (self.backoff, self.last_error, self.next_keepalive) =
                     (0, None, now + self.keepalive / 3);
                 self.enter(now, Phase::Operational);
+                // §3.5.5.1: addresses go before any mapping.
+                let address = Some(self.settings.transport);
+                self.bindings.out.push(Message { address, ..Message::new(Kind::Address) });
                 self.bindings.handle_session_up();
             }
             (Phase::Operational, kind) if kind != Kind::Initialization => {
@@ -346,7 +382,7 @@ impl Neighbor {
         self.received.clear();
         self.enter(now, Phase::Down);
         self.actions.push_back(Action::Close);
-        // A session that just breaks may be a restart, and BFD still watches the path itself.
+        // A session that just breaks may be a restart, and BFD may still vouch for the path.
         let is_goodbye =
             was_operational && status.is_some_and(|status| code::is(status, code::SHUTDOWN));
         // A session that keeps failing before it confirms anything buys no more time.

@@ -1,5 +1,8 @@
 //! Two speakers on the virtual clock.
 
+mod peers;
+mod saved;
+
 use std::net::Ipv4Addr;
 
 use super::*;
@@ -15,15 +18,18 @@ fn address(side: usize) -> Ipv4Addr {
     Ipv4Addr::new(192, 0, 2, side as u8 + 1)
 }
 
-fn speaker(side: usize, now: Instant) -> Neighbor {
-    let settings = Settings {
+fn settings(side: usize) -> Settings {
+    Settings {
         lsr_id: address(side),
         transport: address(side),
         hello_hold_seconds: 45,
         keepalive_seconds: 30,
         restart_hold: 20 * SECOND,
-    };
-    Neighbor::new(settings, now, (now.0 / SECOND) as u32)
+    }
+}
+
+fn speaker(side: usize, now: Instant) -> Neighbor {
+    Neighbor::new(settings(side), now, (now.0 / SECOND) as u32)
 }
 
 fn local(side: usize) -> Local {
@@ -129,6 +135,11 @@ impl Pair {
         self.run(1);
     }
 
+    fn configure(&mut self, side: usize, options: Options) {
+        self.ends[side].configure(&ID, Some(local(side)), options, false);
+        self.run(1);
+    }
+
     fn outcome(&self, side: usize) -> Outcome {
         *self.outcomes[side].last().unwrap()
     }
@@ -161,7 +172,8 @@ fn the_higher_address_connects_and_the_session_lasts() {
             control_word: true,
             advertised: offer,
             received: offer,
-            status: Status::CLEAR
+            status: Status::CLEAR,
+            flow_label: false
         })
     );
 }
@@ -364,4 +376,42 @@ fn sessions_that_confirm_nothing_do_not_prolong_an_agreement() {
         pair.run(5);
     }
     assert!(pair.outcome(1).is_err());
+}
+
+#[test]
+fn an_agreement_outlasts_its_session_only_while_bfd_is_up() {
+    let down = Options { bfd_is_down: true, ..Options::default() };
+    for is_down_first in [true, false] {
+        let mut pair = Pair { carries_tcp: false, ..Pair::up([local(0), local(1)]) };
+        pair.configure(0, if is_down_first { down } else { Options::default() });
+        pair.ends[0].handle_closed(pair.now, "reset".into());
+        pair.run(1);
+        assert_eq!(pair.outcome(0).is_err(), is_down_first);
+        pair.configure(0, down);
+        assert_eq!(pair.outcome(0), Err(Trouble::NoSession));
+    }
+}
+
+#[test]
+fn ignore_mtu_accepts_the_peers_and_sends_nothing() {
+    let mut pair = Pair::up([local(0), Local { mtu: 9000, ..local(1) }]);
+    let before = pair.sent[0].len();
+    pair.configure(0, Options { ignore_mtu: true, ..Options::default() });
+    assert!(pair.outcome(0).is_ok() && pair.outcome(1).is_err() && pair.sent[0].len() == before);
+}
+
+#[test]
+fn a_flow_label_is_pushed_only_if_the_peer_receives_one() {
+    let mut pair = Pair::up([local(0), local(1)]);
+    for (side, flow_label, is_pushed) in [(0, true, false), (1, true, true), (0, false, false)] {
+        pair.configure(side, Options { flow_label, ..Options::default() });
+        assert_eq!([0, 1].map(|side| pair.outcome(side).unwrap().flow_label), [is_pushed; 2]);
+    }
+    pair.tamper = |message| {
+        if let Some(Element::Pseudowire(pw)) = &mut message.fec {
+            pw.interface.flow_labels.receives = false;
+        }
+    };
+    pair.configure(0, Options { flow_label: true, ..Options::default() });
+    assert_eq!([0, 1].map(|side| pair.outcome(side).unwrap().flow_label), [true, false]);
 }
