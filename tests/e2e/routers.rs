@@ -50,6 +50,17 @@ impl Frr {
         });
     }
 
+    fn wait_for_agreement(&self, daemon: &Vccvd, control_word: bool) {
+        self.wait_for_binding(|b| b["remoteControlWord"] == u8::from(control_word));
+        // FRR sends its status after any release, so that has been read too.
+        daemon
+            .wait_for("pw0", |s| {
+                let pw = s.pseudowire.as_ref().unwrap();
+                (pw.control_word, pw.peer_status.0) == (Some(control_word), 1)
+            })
+            .unwrap();
+    }
+
     fn configure(&self, line: &str) {
         vtysh(&self.dir, &["configure", "l2vpn x type vpls", "member pseudowire mpw0", line])
             .unwrap();
@@ -111,20 +122,10 @@ fn frr_without_a_control_word_and_with_another_mtu_is_agreed_with() {
     let lab = Lab::bridged().unwrap();
     let frr = Frr::start(&lab, B, "", "control-word exclude");
     let daemon = start(&lab, A, "pw_type = 'ethernet'");
-    let agrees = |control_word: bool| {
-        frr.wait_for_binding(|b| b["remoteControlWord"] == u8::from(control_word));
-        // FRR sends this after any release, so that has been read too.
-        daemon
-            .wait_for("pw0", |s| {
-                let pw = s.pseudowire.as_ref().unwrap();
-                (pw.control_word, pw.peer_status.0) == (Some(control_word), 1)
-            })
-            .unwrap();
-    };
-    agrees(false);
+    frr.wait_for_agreement(&daemon, false);
     assert_eq!(frr.session()["withdrawals"], 1);
     frr.configure("control-word include");
-    agrees(true);
+    frr.wait_for_agreement(&daemon, true);
 
     for (keys, words) in
         [("mtu = 9000", "MTU is 1500"), ("mtu = 9000\nignore_mtu = true", "no VCCV")]
@@ -164,4 +165,23 @@ fn frr_sees_no_new_session_and_no_withdrawal_in_a_restart(ours: Side, md5: bool)
     assert_eq!(frr.session()["ports"], before["ports"]);
     frr.configure("pw-id 101");
     says(&daemon, "pw1", "advertises no VCCV");
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn frr_goes_without_a_control_word_for_our_sake() {
+    let lab = Lab::bridged().unwrap();
+    let frr = Frr::start(&lab, B, "", "");
+    let daemon = start(&lab, A, "control_word = false");
+    // It does not take one up again within a session, but the pseudowire must come back.
+    for (count, control_word) in (1..).zip([false, true, false]) {
+        let keys = format!("control_word = {control_word}");
+        daemon.rewrite(&(ldp(A, "") + &signalled(A, 0, &keys))).unwrap();
+        daemon.ctl("reload").unwrap();
+        wait::until("a new agreement", || {
+            Ok(daemon.process.log().matches("signalled: MPLS").count() >= count)
+        })
+        .unwrap();
+        frr.wait_for_agreement(&daemon, false);
+    }
 }

@@ -189,3 +189,20 @@ fn after_a_kill_nothing_flaps_and_nothing_is_lost() {
         start(lab, A)
     });
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_signalled_pseudowire_without_bfd_gains_pings_and_does_not_flap() {
+    let lab = Lab::bridged().unwrap();
+    let log = lab.file("calls");
+    let hook = format!("hook = ['/bin/sh', '-c', 'echo $VCCV_STATE >> $0', {log:?}]");
+    let [mut a, _b] = [(A, &hook[..]), (B, "cv = 'none'\nping = ['lsp']")].map(|(side, keys)| {
+        install(&released("vccvd"), &lab.file(&format!("{}.vccvd", side.name()))).unwrap();
+        Vccvd::start(&lab, side, &(ldp(side, "") + &signalled(side, 0, keys))).unwrap()
+    });
+    wait::until("the hook", || Ok(log.exists())).unwrap();
+    install(&binary("vccvd"), &lab.file("pe-a.vccvd")).unwrap();
+    a.restart().unwrap();
+    a.wait_for("pw0", |s| s.monitored && s.in_service).unwrap();
+    assert_eq!(std::fs::read_to_string(&log).unwrap(), "up\n");
+}

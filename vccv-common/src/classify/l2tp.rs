@@ -46,22 +46,28 @@ pub(super) fn classify(
     if session.channel.cc == 0 || first & !S_BIT == 0 || sublayer_at >= ip.end {
         return None;
     }
+    let half = |index: usize| frame.u32_at(cookie_at + 4 * index) == Some(session.cookie[index]);
+    let differs =
+        (0..4).fold(0, |bits, i| bits | (peer.remote_address[i] ^ session.remote_address[i])) != 0;
+    let refusal = if differs || (ports >> 16) as u16 != session.remote_port {
+        Some(Reason::WrongSource)
+    } else if (session.cookie_len >= 4 && !half(0)) || (session.cookie_len >= 8 && !half(1)) {
+        Some(Reason::WrongCookie)
+    } else {
+        None
+    };
     // A peer that sends no sublayer has the customer's destination MAC here.
     if first & (V_BIT | VERSION) != V_BIT
         || is_well_formed(frame, sublayer_at, ip.end) != Some(true)
     {
-        tables.note_missing_sublayer(session.channel.session);
+        if refusal.is_none() {
+            tables.note_missing_sublayer(session.channel.session);
+        }
         return None;
     }
-    let half = |index: usize| frame.u32_at(cookie_at + 4 * index) == Some(session.cookie[index]);
-    let differs =
-        (0..4).fold(0, |bits, i| bits | (peer.remote_address[i] ^ session.remote_address[i])) != 0;
-    let result = if differs || (ports >> 16) as u16 != session.remote_port {
-        Err(Reason::WrongSource)
-    } else if (session.cookie_len >= 4 && !half(0)) || (session.cookie_len >= 8 && !half(1)) {
-        Err(Reason::WrongCookie)
-    } else {
-        vccv::message(frame, sublayer_at, true, session.channel)
+    let result = match refusal {
+        Some(reason) => Err(reason),
+        None => vccv::message(frame, sublayer_at, true, session.channel),
     };
     Some(disposition(session.channel.session, result))
 }

@@ -207,7 +207,7 @@ impl Daemon {
     pub async fn commit(&self, xdp: &mut Xdp, pending: Pending) -> Result<()> {
         let Pending { fresh, adjusted, ending } = pending;
         self.send_admin_down(&ending).await?;
-        ending.iter().for_each(|&id| self.oam.restart_pings(id));
+        ending.iter().for_each(|&id| self.oam.restart(id));
         self.update_interfaces(xdp).await?;
         let adjust = |&id: &SessionId| Some(self.sessions.read().get(id)?.adjustments(id));
         self.engines.edit_groups(adjusted.iter().filter_map(adjust)).await?;

@@ -59,7 +59,7 @@ impl Regions {
         };
         let lengths = [shared.arrivals.len(), shared.stand_ins.len(), shared.saved.len()];
         ensure!(lengths == [shared.capacity(); 3], "the maps differ in length");
-        ensure!([0, shared.capacity()].contains(&shared.peers.len()), "the maps differ in length");
+
         Ok(shared)
     }
 
@@ -133,6 +133,7 @@ impl PreviousMaps {
             // That release leaves the pin of an earlier, newer daemon where it is.
             shared.peers = &[];
         }
+        ensure!([0, shared.capacity()].contains(&shared.peers.len()), "the maps differ in length");
         let counters =
             Map::PerCpuArray(maps.remove("counters").context("no such map")?).try_into()?;
         let namespace = shared.settings.namespace.load(Relaxed);

@@ -63,7 +63,7 @@ pub(crate) fn assess(evidence: &Evidence) -> Assessment {
         Assessment::LinkDown
     } else if is_shut_down {
         Assessment::Held
-    } else if let [Finding::Pending, _] | [Finding::Absent, Finding::Pending] = findings {
+    } else if findings.contains(&Finding::Pending) {
         Assessment::Starting
     } else {
         Assessment::Working

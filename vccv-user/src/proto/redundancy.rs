@@ -26,6 +26,11 @@ pub(crate) struct Switchover {
 }
 
 impl Switchover {
+    /// `peer` is its status as the process before last heard it.
+    pub fn resume(peer: Status) -> Self {
+        Self { deadline: None, peer_was_asking: peer.has(Status::REQUEST_SWITCHOVER) }
+    }
+
     pub fn request(&mut self, now: Instant) {
         self.deadline = Some(now + REQUEST_TIME);
     }
@@ -46,8 +51,9 @@ impl Switchover {
     /// operator can overrule one that stays set.
     pub fn poll(&mut self, now: Instant, works: bool, peer: Status) -> bool {
         self.deadline.take_if(|deadline| *deadline <= now || !works);
-        let is_asking = works && peer.has(Status::REQUEST_SWITCHOVER);
-        let is_asked = !std::mem::replace(&mut self.peer_was_asking, is_asking) && is_asking;
+        let is_asking = peer.has(Status::REQUEST_SWITCHOVER);
+        let is_asked =
+            !std::mem::replace(&mut self.peer_was_asking, is_asking) && is_asking && works;
         let is_granted = self.deadline.take_if(|_| is_asked || !peer.has(Status::STANDBY));
         is_asked || is_granted.is_some()
     }
@@ -82,8 +88,12 @@ mod tests {
 
     #[test]
     fn the_peers_request_counts_once_and_only_on_a_working_pseudowire() {
-        let mut switchover = Switchover::default();
-        let answers = [false, true, true].map(|works| switchover.poll(Instant(0), works, ASKING));
-        assert_eq!(answers, [false, true, false]);
+        for works in [true, false] {
+            let mut switchover = Switchover::default();
+            let answers =
+                [works, false, true].map(|works| switchover.poll(Instant(0), works, ASKING));
+            assert_eq!(answers, [works, false, false]);
+        }
+        assert!(!Switchover::resume(ASKING).poll(Instant(0), true, ASKING));
     }
 }

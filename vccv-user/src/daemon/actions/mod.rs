@@ -89,7 +89,9 @@ impl Actions {
         let applied = all.entry(id).or_insert(AppliedActions {
             usability: Usability::resume(usable, &condition),
             forwarding: None,
-            is_far_fault: false,
+            // A circuit that the process before took down stays down until the path is usable.
+            is_far_fault: dropped_circuit(session)
+                .is_some_and(|name| self.carriers.is_our_doing(name)),
         });
         let next = applied.usability.handle(now, &condition, policy);
         if condition.standby || applied.usability.health(&condition) == Health::Failed {

@@ -85,3 +85,15 @@ fn a_later_call_of_a_hook_replaces_the_one_that_waits() {
     let calls: Vec<_> = calls.map(|(_, call)| call.environment).collect();
     assert!(calls.len() == 1 && calls[0].contains(&("VCCV_STATE", "down".into())));
 }
+
+#[test]
+fn a_circuit_that_was_down_before_a_restart_waits_out_the_hold_down() {
+    let mut rig = Rig::new(&["attachment_circuit = 'ac0'\ndrop_carrier = true\nhold_down = '5s'"]);
+    rig.actions = Actions::new(["ac0".to_owned()].into());
+    rig.actions.follow_table(&rig.sessions, &mut rig.map).unwrap();
+    rig.sessions.get_mut(SessionId::new(0)).unwrap().set_usable(Some(false));
+    rig.report(0, 0, true);
+    assert_eq!(rig.actions.carriers.changes(), []);
+    rig.report(5, 0, true);
+    assert_eq!(rig.actions.carriers.changes(), [("ac0".to_owned(), false)]);
+}

@@ -21,8 +21,11 @@ use super::{Ldp, Peer};
 use crate::config;
 use crate::dataplane::now;
 use crate::proto::ldp::{Neighbor, Phase, SavedNeighbor};
+use crate::proto::time::{Nanos, SECOND};
 
 const STATE: &str = "ldp";
+/// Time for new sessions to come up, after a handover of version 1.
+const UPGRADE_GRACE: Nanos = 5 * SECOND;
 
 #[derive(Serialize, Deserialize)]
 struct SavedPeer {
@@ -48,6 +51,7 @@ impl Ldp {
             return Ok(Vec::new());
         };
         let sockets = &mut *sockets.borrow_mut();
+        self.send_hellos_now();
         self.drive(sockets);
         self.is_suspended.set(true);
         let mut named: Vec<(String, OwnedFd)> = Vec::new();
@@ -75,7 +79,9 @@ impl Ldp {
 
     /// Takes what [`Self::suspend`] gave. A session that cannot carry on starts afresh.
     pub fn take_over(&self, mut named: HashMap<String, OwnedFd>) {
-        let Some(file) = named.remove(STATE) else { return };
+        let Some(file) = named.remove(STATE) else {
+            return self.upgrade_grace.set(Some(now() + UPGRADE_GRACE));
+        };
         let read = || {
             let mut bytes: Vec<u8> = Vec::new();
             File::from(file).read_to_end(&mut bytes)?;

@@ -43,6 +43,8 @@ pub struct Ldp {
     is_stopping: Cell<bool>,
     /// A successor has the connections, so we neither read nor write them.
     is_suspended: Cell<bool>,
+    /// Until then, labels stand without BFD: our predecessor could not hand its sessions over.
+    upgrade_grace: Cell<Option<Instant>>,
     has_work: Notify,
     /// The latest outcome for each session, until it is applied.
     outcomes: RefCell<BTreeMap<String, Outcome>>,
@@ -52,7 +54,7 @@ pub struct Ldp {
 }
 
 /// The neighbour, the name and our end of a pseudowire that LDP signals.
-fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local, Options)> {
+fn our_end(session: &Session, has_grace: bool) -> Option<(Ipv4Addr, &PwId, Local, Options)> {
     let (service, negotiation, labels) = (
         session.service()?,
         session.config().negotiation()?,
@@ -72,7 +74,11 @@ fn our_end(session: &Session) -> Option<(Ipv4Addr, &PwId, Local, Options)> {
     let options = Options {
         flow_label: labels.flow.is_some(),
         ignore_mtu: negotiation.ignore_mtu,
-        bfd_is_down: !session.encapsulation().has_bfd() || session.condition().state != State::Up,
+        bfd_is_down: if session.encapsulation().has_bfd() {
+            session.condition().state != State::Up
+        } else {
+            !has_grace
+        },
     };
     Some((peer, &fec.id, local, options))
 }
@@ -99,7 +105,11 @@ impl Ldp {
 
     /// Passes on a pseudowire's present status, and the state of its BFD.
     pub fn handle_status(&self, session: &Session) {
-        let Some((address, id, local, options)) = our_end(session) else { return };
+        let Some((address, id, local, options)) =
+            our_end(session, self.upgrade_grace.get().is_some())
+        else {
+            return;
+        };
         if let Some(peer) = self
             .peers
             .borrow_mut()
@@ -128,11 +138,19 @@ impl Ldp {
             while self.is_suspended.get() {
                 self.has_work.notified().await;
             }
-            *self.fault.borrow_mut() = sockets.borrow_mut().open();
+            let had_fault = self.fault.replace(sockets.borrow_mut().open()).is_some();
+            if had_fault && self.fault.borrow().is_none() {
+                self.send_hellos_now();
+            }
+            if self.upgrade_grace.get().is_some_and(|end| end <= now()) {
+                self.upgrade_grace.set(None);
+                self.is_outdated.set(true);
+            }
             if self.is_outdated.take() {
                 self.follow_table(&sessions.read(), config);
             }
-            let deadline = self.drive(&mut sockets.borrow_mut());
+            let grace_end = self.upgrade_grace.get().unwrap_or(Instant::NEVER);
+            let deadline = self.drive(&mut sockets.borrow_mut()).min(grace_end);
             if self.is_stopping.get() {
                 return std::future::pending().await;
             }
@@ -153,15 +171,19 @@ impl Ldp {
         }
     }
 
+    fn send_hellos_now(&self) {
+        self.peers.borrow_mut().values_mut().for_each(|peer| peer.neighbor.send_hello_now());
+    }
+
     fn follow_table(&self, table: &SessionTable, config: &config::Ldp) {
         let mut peers = self.peers.borrow_mut();
         let mut before: HashMap<Ipv4Addr, HashMap<PwId, String>> = peers
             .iter_mut()
             .map(|(&address, peer)| (address, std::mem::take(&mut peer.pseudowires)))
             .collect();
-        for (session, (address, id, local, options)) in
-            table.iter().filter_map(|(_, session)| Some((session, our_end(session)?)))
-        {
+        for (session, (address, id, local, options)) in table.iter().filter_map(|(_, session)| {
+            Some((session, our_end(session, self.upgrade_grace.get().is_some())?))
+        }) {
             let new = || Peer {
                 neighbor: Neighbor::new(config.settings, now(), fastrand::u32(..)),
                 pseudowires: HashMap::new(),
@@ -203,11 +225,9 @@ impl Ldp {
             if peer.pseudowires.is_empty() || self.is_stopping.get() {
                 peer.neighbor.shut_down(now);
             }
-            if let Some((_, remote)) = peer.neighbor.peer() {
-                transport.accept_waiting(address, remote, || peer.neighbor.handle_connected(now));
-            }
             peer.neighbor.handle_staleness(now);
             let may_speak = can_speak || peer.neighbor.phase() == Phase::Operational;
+            // First, so that what ends one connection cannot reach the next.
             while may_speak && let Some(action) = peer.neighbor.poll(now) {
                 match action {
                     Action::Hello(datagram) => transport.send_hello(address, &datagram),
@@ -219,6 +239,10 @@ impl Ldp {
                     }
                     Action::Close => transport.close(address),
                 }
+            }
+            // The passive end has nothing to send until the peer has.
+            if let Some((_, remote)) = peer.neighbor.peer() {
+                transport.accept_waiting(address, remote, || peer.neighbor.handle_connected(now));
             }
             for (id, outcome) in peer.neighbor.take_changes() {
                 self.outcomes

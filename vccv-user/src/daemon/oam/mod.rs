@@ -84,22 +84,21 @@ impl Oam {
             &mut idle
         };
         let (next_switchover, is_activated) = session.poll_switchover(now);
+        let next_report = session.poll_fault_report(now);
         let next_status = state.status.poll(now, id, session, frames);
         let (next_ping, record) = state.periodic.poll(now, id, session, spacer, frames);
         let (status, refresh) = state.status.peer();
         Polled {
-            next: next_switchover.min(next_status).min(next_ping),
+            next: next_switchover.min(next_report).min(next_status).min(next_ping),
             must_save: is_activated
                 | session.set_ping_record(record)
                 | session.set_peer_status(status, refresh),
         }
     }
 
-    /// For a session whose path has changed: earlier pings prove nothing about it.
-    pub fn restart_pings(&self, id: SessionId) {
-        if let Some(state) = self.state.borrow_mut().sessions.get_mut(&id) {
-            state.periodic = Pinger::default();
-        }
+    /// For a session whose path has changed. It starts again from its persisted state.
+    pub fn restart(&self, id: SessionId) {
+        self.state.borrow_mut().sessions.remove(&id);
     }
 
     pub fn forget(&self, id: SessionId) {

@@ -45,14 +45,11 @@ impl Pinger {
         frames: &mut Vec<Outbound>,
     ) -> (Instant, PingRecord) {
         let record = session.persisted().pings;
-        let Some(schedule) = session.ping_schedule() else {
-            self.0 = None;
-            return (Instant::NEVER, PingRecord { reachable: None, ..record });
-        };
-        if session.condition().state == State::AdminDown || session.inputs().link_down {
+        let is_paused = session.condition().state == State::AdminDown || session.inputs().link_down;
+        let Some(schedule) = session.ping_schedule().filter(|_| !is_paused) else {
             self.0 = None;
             return (Instant::NEVER, record.unconfirmed());
-        }
+        };
         let new = || PeriodicPing::new(record, spacer.first_ping(now, schedule));
         let ping = self.0.get_or_insert_with(new);
         if let Some(sequence) = ping.poll(now, schedule, fastrand::f64()) {

@@ -215,8 +215,9 @@ impl Start {
         sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]).ok();
         if let Some(socket) = handover {
             socket.send("running", None)?;
+            daemon.ldp.take_over(ldp_descriptors);
         }
-        daemon.ldp.take_over(ldp_descriptors);
+
         Ok(previous_maps.is_some())
     }
 }

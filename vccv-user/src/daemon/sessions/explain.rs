@@ -65,7 +65,9 @@ fn service(condition: &Condition) -> Option<String> {
         Condition { assessment: Assessment::Starting, state: State::Down, .. } => {
             "no ping is answered yet"
         }
-        Condition { assessment: Assessment::Starting, .. } => "the other direction is not up yet",
+        Condition { assessment: Assessment::Starting, .. } => {
+            "waiting for a ping's answer, or for the other direction"
+        }
         Condition { assessment: Assessment::Held, .. } => "the peer is administratively down",
         _ => "the peer reports a defect",
     };

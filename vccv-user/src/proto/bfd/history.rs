@@ -48,6 +48,7 @@ impl History {
                 DownCause::PeerShutDown
             }
             (_, Diag::NEIGHBOR_DOWN) => DownCause::Refused,
+            _ if remote.diag == Diag::TIME_EXPIRED => DownCause::Refused,
             _ => DownCause::None,
         };
         Self { cause, has_been_up: memory.state == State::Up || memory.diag != Diag::NONE }

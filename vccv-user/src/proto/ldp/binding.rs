@@ -66,7 +66,7 @@ impl Mapping {
     }
 
     /// What cannot change without a withdrawal.
-    fn terms(&self) -> (u32, u16, Interface) {
+    pub fn terms(&self) -> (u32, u16, Interface) {
         (self.label, self.element.pw_type, self.element.interface)
     }
 }
@@ -140,6 +140,8 @@ pub(super) struct CBit {
     pub may_be_released: bool,
     /// The peer did so, and has not mapped again yet.
     pub peer_withdrew: bool,
+    /// The label that it withdrew so, until we release it or it maps again.
+    pub unreleased_label: Option<u32>,
 }
 
 /// What our mapping needs, though our end has not changed.
@@ -154,6 +156,8 @@ pub(super) struct Binding {
     pub local: Option<Local>,
     pub options: Options,
     pub remote: Option<Mapping>,
+    /// The peer's mapping that we gave back, while we wait for the answer to our request.
+    pub requested: Option<Mapping>,
     /// The mapping that the peer holds.
     pub sent: Option<Mapping>,
     pub c_bit: CBit,
@@ -162,6 +166,8 @@ pub(super) struct Binding {
     pub releases_due: u32,
     /// Why the peer gave our label back, until it shows interest again.
     pub released: Option<u32>,
+    /// What the process before was configured to map, until our end is set.
+    pub previous_offer: Option<Mapping>,
     pub has_type_error: bool,
     /// The peer's mapping had no status TLV, so faults are signalled by withdrawal.
     pub withdraws: bool,
@@ -210,6 +216,11 @@ impl Binding {
         Mapping { label: local.label, element, status: local.status }
     }
 
+    /// The mapping that we would send to a peer with no wishes.
+    pub fn offer(&self, id: &PwId) -> Option<Mapping> {
+        self.local.map(|local| self.our_mapping(id, &local, local.prefers_control_word))
+    }
+
     /// Takes a mapping that we have not refused. `status` is absent if it had no such TLV.
     pub fn handle_mapping(&mut self, label: u32, element: PwElement, status: Option<Status>) {
         // §6.3.3: the first mapping settles how status is signalled.
@@ -220,6 +231,8 @@ impl Binding {
         // A peer that has changed its mind without §7.3's request waits for a word from us.
         // One that has just corrected its own bit is negotiating, and must not be chased.
         let is_negotiating = std::mem::take(&mut self.c_bit.peer_withdrew);
+        self.c_bit.unreleased_label = None;
+        self.requested = None;
         let we_go_without = self.sent.as_ref().is_some_and(|sent| !sent.element.control_word);
         if element.control_word && we_go_without && std::mem::take(&mut self.c_bit.was_agreed) {
             let follows = self.c_bit.was_preferred && !is_negotiating;
@@ -306,7 +319,8 @@ impl Binding {
         if wanted.is_some_and(|wanted| wanted.prefers_control_word && !was_preferred)
             && let Some(remote) = self.remote.take_if(|_| !peer_allows)
         {
-            out.push(about(Kind::Release, remote.element, Some(remote.label), None));
+            out.push(about(Kind::Release, remote.element.clone(), Some(remote.label), None));
+            self.requested = Some(remote);
             out.push(about(Kind::Request, element(id, pw_type, true), None, None));
         }
     }

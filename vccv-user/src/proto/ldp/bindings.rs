@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use vccv_common::codes::{CC_ACH, CC_GAL};
 
-use super::binding::{Binding, Local, Options, Outcome, Trouble, about};
+use super::binding::{Binding, Local, Mapping, Options, Outcome, Trouble, about, element};
 use crate::wire::fec::PwId;
 use crate::wire::ldp::{Element, Interface, Kind, Message, PwElement, StatusTlv, code};
 
@@ -28,7 +28,10 @@ impl Bindings {
 
     /// Withdraws the restored mappings whose pseudowires are no longer configured.
     pub fn sweep(&mut self) {
-        self.update_all(|binding| binding.local.is_none() && binding.sent.is_some(), |_| {});
+        self.update_all(
+            |binding| binding.previous_offer.is_some(),
+            |binding| (binding.previous_offer, binding.released) = (None, None),
+        );
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&PwId, &Binding)> {
@@ -54,13 +57,12 @@ impl Bindings {
         if binding.local.is_none() {
             (binding.is_stale, binding.reported) = (is_stale, None);
         }
-        let terms = |local: Local| Local { status: Default::default(), ..local };
-        if (binding.local.map(terms), binding.options.flow_label)
-            != (local.map(terms), options.flow_label)
-        {
+        let before = binding.offer(id).or(binding.previous_offer.take());
+        (binding.local, binding.options) = (local, options);
+        let terms = |offer: Mapping| (offer.terms(), offer.element.control_word);
+        if before.map(terms) != binding.offer(id).map(terms) {
             binding.released = None;
         }
-        (binding.local, binding.options) = (local, options);
         self.update(id, |_| {});
     }
 
@@ -121,6 +123,17 @@ impl Bindings {
         );
     }
 
+    /// RFC 8077 §7.2 wants no answer to a withdrawal for the C bit, but FRR maps again only
+    /// after one. So this is for the peers that have had time to, and have not.
+    pub fn release_withdrawn(&mut self) {
+        for (id, binding) in &mut self.all {
+            if let Some((label, local)) = binding.c_bit.unreleased_label.take().zip(binding.local) {
+                let theirs = element(&id.reversed(), local.pw_type, true);
+                self.out.push(about(Kind::Release, theirs, Some(label), None));
+            }
+        }
+    }
+
     pub fn has_stale(&self) -> bool {
         self.all.values().any(|binding| binding.is_stale)
     }
@@ -140,16 +153,27 @@ impl Bindings {
             self.out.push(Message { fec, label: message.label, ..Message::new(Kind::Release) });
         }
         match (message.kind, &message.fec) {
+            // FRR's answer to a request has lost all but the label. It means the mapping as it was.
+            (Kind::Mapping, Some(Element::Pseudowire(PwElement { id: None, .. })))
+                if message.request_id.is_some() =>
+            {
+                self.update_all(
+                    |binding| binding.requested.as_ref().map(|old| old.label) == message.label,
+                    |binding| binding.remote = binding.requested.take(),
+                );
+            }
             (Kind::Mapping, Some(Element::Pseudowire(element))) => {
                 self.handle_mapping(element, &message)
             }
             (Kind::Request, _) => self.handle_request(&message),
             (Kind::Withdraw, Some(fec)) => self.update_theirs(fec, |binding| {
-                binding
+                let withdrawn = binding
                     .remote
                     .take_if(|remote| message.label.is_none_or(|label| label == remote.label));
                 binding.is_stale &= is_c_bit;
                 binding.c_bit.peer_withdrew = is_c_bit;
+                binding.c_bit.unreleased_label =
+                    message.label.or(withdrawn.map(|remote| remote.label)).filter(|_| is_c_bit);
                 // A release that follows is the peer's own idea, as in RFC 8077 §7.3.
                 binding.c_bit.may_be_released &= is_c_bit;
             }),

@@ -120,7 +120,10 @@ impl Monitor {
             return Err(self.misconnect(now, Misconnection::Source(id), Discard::WrongMepId));
         }
         self.admit(now, &Control { state: State::Down, ..packet }, payload)?;
-        self.bfd.handle_repeat(now);
+        // Before Up, they would hide that no CC packet gets through.
+        if self.bfd.state() == State::Up {
+            self.bfd.handle_repeat(now);
+        }
         Ok(())
     }
 

@@ -64,6 +64,8 @@ impl PeriodicPing {
 
     /// The sequence number of the ping that is due. `random`, from 0 to 1, is for jitter.
     pub fn poll(&mut self, now: Instant, schedule: Schedule, random: f64) -> Option<u16> {
+        // The interval may have been shortened.
+        self.next = self.next.min(now + schedule.interval);
         if self.next > now {
             return None;
         }
@@ -128,5 +130,14 @@ mod tests {
         assert_eq!(lose(&mut ping, required, 4)[2..], [(2, None), (3, Some(false))]);
         let mut successor = PeriodicPing::new(ping.record(), Instant(0));
         assert_eq!(lose(&mut successor, required, 1), [(0, Some(false))]);
+    }
+
+    #[test]
+    fn a_shorter_interval_does_not_wait_out_the_longer() {
+        let mut ping = PeriodicPing::new(PingRecord::default(), Instant(3600 * SECOND));
+        assert_eq!(
+            (ping.poll(Instant(0), OPTIONAL, 0.0), ping.deadline()),
+            (None, Instant(10 * SECOND))
+        );
     }
 }

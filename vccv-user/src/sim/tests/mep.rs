@@ -410,3 +410,10 @@ fn an_rdi_ends_though_the_sinks_up_packets_are_lost() {
         assert_eq!(seen(&pair, A), (State::Up, 0, vec![]));
     }
 }
+
+#[test]
+fn cv_messages_alone_do_not_keep_a_session_starting() {
+    let mut pair = Pair::new(&mep(A, "cc_channel = 'bfd'"), &mep(B, ""), 1).unwrap();
+    pair.run(5 * SECOND);
+    assert_eq!(seen(&pair, A), (State::Down, 1, vec![LossOfContinuity]));
+}

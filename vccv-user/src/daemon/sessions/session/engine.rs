@@ -8,7 +8,6 @@ use crate::proto::bfd::Role;
 use crate::proto::circuit::Circuit;
 use crate::proto::monitor::{Condition, Inputs, Monitor};
 use crate::proto::time::Instant;
-use crate::wire::status::Status;
 
 /// Changes kept for each session.
 const HISTORY: usize = 8;
@@ -63,8 +62,7 @@ impl Session {
         let pings = self.persisted.pings;
         Inputs {
             circuit: self.persisted.circuit.status() | carrier.status(),
-            peer: self.persisted.peer_status
-                | signalled.map_or(Status::CLEAR, |signalled| signalled.status),
+            peer: self.peer_status(),
             reachable: schedule.and(pings.reachable),
             unsignalled: self.config.negotiation().is_some() && signalled.is_none(),
             awaits_pings: schedule.is_some_and(|schedule| pings.is_binding(schedule)),

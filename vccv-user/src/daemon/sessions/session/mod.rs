@@ -6,6 +6,7 @@ mod status;
 use std::collections::VecDeque;
 
 pub use engine::Links;
+use status::FaultReport;
 
 use super::PersistedState;
 use super::identity::identity;
@@ -44,6 +45,7 @@ pub struct Session {
     /// As last sent to the engine.
     inputs: Inputs,
     switchover: Switchover,
+    fault_report: FaultReport,
     /// As last reported by the engine.
     condition: Condition,
     history: VecDeque<(u64, Change)>,
@@ -65,12 +67,14 @@ impl Session {
             restart_key: RestartKey::default(),
             inputs: Inputs::default(),
             switchover: Switchover::default(),
+            fault_report: FaultReport::None,
             condition: Condition::default(),
             history: VecDeque::new(),
             trouble: None,
             adjacency: Ok(None),
         };
         session.negotiate();
+        session.switchover = Switchover::resume(session.peer_status());
         session
     }
 
@@ -107,6 +111,11 @@ impl Session {
     pub fn signalled(&self) -> Option<Signalled> {
         let negotiation = self.config.negotiation()?;
         self.persisted.signalled.as_deref().copied().or(negotiation.configured())
+    }
+
+    /// From status messages or from signalling.
+    fn peer_status(&self) -> Status {
+        self.persisted.peer_status | self.signalled().map_or(Status::CLEAR, |round| round.status)
     }
 
     pub fn encapsulation(&self) -> &Encapsulation {
@@ -169,6 +178,7 @@ impl Session {
             .is_some_and(|old| fec.is_some_and(|new| new != old))
         {
             (self.persisted.signalled, self.persisted.signalled_for) = (None, None);
+            self.persisted.pings = PingRecord::default();
         }
         self.negotiated = self.signalled().map(|round| Box::new(self.config.negotiate(&round)));
         self.restart_key.identity = identity(&self.config, self.encapsulation(), self.plan());
@@ -196,17 +206,25 @@ impl Session {
             self.restart_key.predecessor = Some(number);
             self.flow.source_port = source_port.max(49_152);
         } else {
-            self.persisted.pings = PingRecord::default();
+            self.persisted.pings = self.persisted.pings.unconfirmed();
         }
         self.restart_key.source_port = self.flow.source_port;
     }
 
     pub(super) fn set_config(&mut self, config: config::Session) {
-        let before = self.identity();
+        let (before, peer) = (self.identity(), self.service().and_then(|s| s.remote_address));
+        let labels = (self.local_label(), self.remote_label());
         self.config = config;
         self.negotiate();
-        if self.identity() != before {
-            self.persisted.pings = PingRecord::default();
+        if self.identity() == before {
+            return;
+        }
+        let is_same_peer = self.service().and_then(|service| service.remote_address) == peer;
+        let pings = self.persisted.pings.unconfirmed();
+        self.persisted.pings = if is_same_peer { pings } else { PingRecord::default() };
+        // The status was another pseudowire's, and may have no expiry.
+        if (self.local_label(), self.remote_label()) != labels {
+            self.set_peer_status(Status::CLEAR, 0);
         }
     }
 

@@ -19,6 +19,8 @@ use crate::wire::ldp::{
 };
 
 const TIME_TO_OPEN: Nanos = 15 * SECOND;
+/// For a peer that has withdrawn a mapping for its C bit.
+const TIME_TO_MAP_AGAIN: Nanos = SECOND;
 /// For a refused hello, whose hold time may be infinite.
 const LONGEST_MEMORY: Nanos = 120 * SECOND;
 /// The least and most delay before another attempt, after a lost connection and after a refusal (§2.5.3).
@@ -85,6 +87,7 @@ pub struct Neighbor {
     next_attempt: Instant,
     backoff: Nanos,
     stale_until: Instant,
+    release_due: Instant,
     /// The part of the stream that makes no whole PDU yet.
     received: BytesMut,
     last_id: u32,
@@ -110,6 +113,7 @@ impl Neighbor {
             next_attempt: now,
             backoff: 0,
             stale_until: now + settings.restart_hold,
+            release_due: Instant::NEVER,
             received: BytesMut::new(),
             last_id: 0,
             actions: VecDeque::new(),
@@ -191,6 +195,10 @@ impl Neighbor {
             (self.next_hello, self.next_attempt, self.backoff) = (now, now, 0);
         }
         self.next_hello = self.next_hello.min(now + hold / 3);
+    }
+
+    pub(crate) fn send_hello_now(&mut self) {
+        self.next_hello = Instant(0);
     }
 
     /// For a hello that names this neighbour, and that we cannot take. It only explains.
@@ -331,6 +339,9 @@ impl Neighbor {
                 self.bindings.handle_session_up();
             }
             (Phase::Operational, kind) if kind != Kind::Initialization => {
+                if kind == Kind::Withdraw && message.status.is_some() {
+                    self.release_due = now + TIME_TO_MAP_AGAIN;
+                }
                 self.bindings.handle_message(message)
             }
             _ => self.fail(now, refuse(code::SHUTDOWN)),
@@ -423,7 +434,7 @@ impl Neighbor {
         let adjacency = self.adjacency.map_or(Instant::NEVER, |adjacency| adjacency.expires);
         [self.next_hello, self.expires, self.next_keepalive, self.stale_until, self.attempt_due()]
             .into_iter()
-            .fold(adjacency, Instant::min)
+            .fold(adjacency.min(self.release_due), Instant::min)
     }
 
     /// Runs the timers, and gives the next thing to do.
@@ -441,6 +452,10 @@ impl Neighbor {
             self.fail(now, StatusTlv::new(code::KEEPALIVE_EXPIRED));
         }
         self.handle_staleness(now);
+        if self.release_due <= now {
+            self.release_due = Instant::NEVER;
+            self.bindings.release_withdrawn();
+        }
         if self.next_hello <= now {
             let Settings { hello_hold_seconds: hold_seconds, transport, .. } = self.settings;
             self.next_hello = now

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Adjacency, Neighbor, Phase, Settings};
+use super::{Adjacency, Neighbor, Phase, Settings, TIME_TO_MAP_AGAIN};
 use crate::proto::ldp::binding::{Binding, CBit, Mapping, about, element};
 use crate::proto::ldp::bindings::Bindings;
 use crate::proto::time::{Instant, Nanos};
@@ -41,6 +41,8 @@ struct SavedBinding {
     fec: String,
     sent: Option<String>,
     remote: Option<String>,
+    offer: Option<String>,
+    released: Option<u32>,
     c_bit: CBit,
     releases_due: u32,
     has_type_error: bool,
@@ -60,11 +62,11 @@ fn decode(text: &str) -> Option<(PwElement, Message)> {
 
 impl SavedBinding {
     fn new((id, binding): (&PwId, &Binding)) -> Self {
-        let [sent, remote] = [&binding.sent, &binding.remote]
+        let [sent, remote, offer] = [&binding.sent, &binding.remote, &binding.offer(id)]
             .map(|mapping| mapping.as_ref().map(|mapping| encode(mapping.to_message())));
-        let Binding { c_bit, releases_due, has_type_error, withdraws, .. } = *binding;
+        let Binding { c_bit, released, releases_due, has_type_error, withdraws, .. } = *binding;
         let fec = encode(about(Kind::Request, element(id, 0, false), None, None));
-        Self { fec, sent, remote, c_bit, releases_due, has_type_error, withdraws }
+        Self { fec, sent, remote, offer, c_bit, released, releases_due, has_type_error, withdraws }
     }
 
     fn restore(&self) -> Option<(PwId, Binding)> {
@@ -73,12 +75,14 @@ impl SavedBinding {
             let (element, message) = decode(text)?;
             Some(Some(Mapping { label: message.label?, element, status: message.pw_status? }))
         };
-        let Self { c_bit, releases_due, has_type_error, withdraws, .. } = *self;
+        let Self { c_bit, released, releases_due, has_type_error, withdraws, .. } = *self;
         let (sent, remote) = (mapping(&self.sent)?, mapping(&self.remote)?);
         let binding = Binding {
             sent,
             remote,
+            previous_offer: mapping(&self.offer)?,
             c_bit,
+            released,
             releases_due,
             has_type_error,
             withdraws,
@@ -138,6 +142,7 @@ impl Neighbor {
             max_pdu: saved.max_pdu,
             expires: now + saved.keepalive_ns,
             next_keepalive: now,
+            release_due: now + TIME_TO_MAP_AGAIN,
             stale_until: if saved.has_stale { new.stale_until } else { Instant::NEVER },
             received: hex::decode(&saved.received).map_err(|_| DAMAGED)?[..].into(),
             last_id: saved.last_message_id,

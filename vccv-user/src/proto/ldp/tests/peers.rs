@@ -83,3 +83,20 @@ fn a_hello_with_our_transport_address_is_named_until_its_hold_time_ends() {
     assert!(end.reason(Instant(14 * SECOND)).unwrap().contains("our own transport address"));
     assert_eq!(end.reason(Instant(15 * SECOND)).unwrap(), "no hello from it");
 }
+
+#[test]
+fn a_withdrawal_for_the_c_bit_is_released_only_if_no_mapping_follows() {
+    for maps_again in [true, false] {
+        let mut pair = scripted(false);
+        say(&mut pair, Kind::Mapping, true, None);
+        for _ in 0..2 {
+            assert_eq!(say(&mut pair, Kind::Withdraw, true, Some(code::WRONG_C_BIT)), []);
+        }
+        if maps_again {
+            say(&mut pair, Kind::Mapping, false, None);
+        }
+        pair.run(3);
+        let releases = pair.sent[1].iter().filter(|message| message.kind == Kind::Release);
+        assert_eq!(releases.count(), usize::from(!maps_again));
+    }
+}

@@ -3,7 +3,7 @@
 use super::*;
 
 /// What version 2 of the handover stores for end 1 of `Pair::up`, halfway through a PDU.
-const VERSION_2: &str = r#"{"lsr_id":"192.0.2.2","transport":"192.0.2.2","configuration":0,"peer_lsr_id":"192.0.2.1","peer_label_space":0,"peer_transport":"192.0.2.1","peer_configuration":0,"hello_hold_ns":45000000000,"keepalive_ns":30000000000,"since_ns":0,"max_pdu":4096,"last_message_id":5,"has_stale":false,"received":"0001000ec0","bindings":[{"fec":"0001001e00000000000004010014000000000100000c800000040000000000000064","sent":"000100360000000000000400002c00000000010000148080050c0000000000000064010405dc0c04071402000004000003e9896a000400000000","remote":"000100360000000000000400002c00000000010000148080050c0000000000000064010405dc0c04071402000004000003e8896a000400000000","c_bit":{"was_preferred":true,"was_agreed":true,"may_be_released":false,"peer_withdrew":false},"releases_due":0,"has_type_error":false,"withdraws":false}]}"#;
+const VERSION_2: &str = r#"{"lsr_id":"192.0.2.2","transport":"192.0.2.2","configuration":0,"peer_lsr_id":"192.0.2.1","peer_label_space":0,"peer_transport":"192.0.2.1","peer_configuration":0,"hello_hold_ns":45000000000,"keepalive_ns":30000000000,"since_ns":0,"max_pdu":4096,"last_message_id":5,"has_stale":false,"received":"0001000ec0","bindings":[{"fec":"0001001e00000000000004010014000000000100000c800000040000000000000064","sent":"000100360000000000000400002c00000000010000148080050c0000000000000064010405dc0c04071402000004000003e9896a000400000000","remote":"000100360000000000000400002c00000000010000148080050c0000000000000064010405dc0c04071402000004000003e8896a000400000000","offer":"000100360000000000000400002c00000000010000148080050c0000000000000064010405dc0c04071402000004000003e9896a000400000000","released":null,"c_bit":{"was_preferred":true,"was_agreed":true,"may_be_released":false,"peer_withdrew":false,"unreleased_label":null},"releases_due":0,"has_type_error":false,"withdraws":false}]}"#;
 const KEEPALIVE: [u8; 18] = [0, 1, 0, 14, 192, 0, 2, 1, 0, 0, 2, 1, 0, 4, 0, 0, 0, 9];
 
 /// Returns the kinds of message other than KeepAlive that the successor sends in ten minutes.
@@ -64,4 +64,15 @@ fn a_generalized_fec_without_a_control_word_carries_on() {
 fn another_identity_does_not_carry_on() {
     let saved = serde_json::from_str(VERSION_2).unwrap();
     assert!(Neighbor::restore(settings(0), Instant(0), &saved).is_err());
+}
+
+#[test]
+fn a_released_label_stays_so_unless_the_successor_offers_something_else() {
+    for (mtu, expected) in [(1500, &[][..]), (9000, &[Kind::Mapping])] {
+        let mut pair = Pair::up([local(0), local(1)]);
+        let release = Message { fec: Some(Element::Wildcard), ..Message::new(Kind::Release) };
+        pair.inject(&ldp::emit(LdpId { lsr: address(0), space: 0 }, &[release], 4096)[10..]);
+        let saved = save(&mut pair);
+        assert_eq!(succeed(&mut pair, &saved, &ID, Some(Local { mtu, ..local(1) })), expected);
+    }
 }
