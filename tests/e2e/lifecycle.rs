@@ -46,16 +46,16 @@ fn sigterm_says_admin_down_detaches_and_exits_zero(offload: &str) {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn a_failed_start_names_the_cause_and_leaves_nothing_attached() {
     let lab = Lab::bridged().unwrap();
-    lab.side(A).ip("tuntap add tun0 mode tun\nlink add fake0 type bridge").unwrap();
+    lab.side(A).ip("link add fake0 type bridge").unwrap();
     let good = pseudowires(A, 0..1, "");
-    let on = |interface: &str| {
-        good.clone() + &pseudowires(A, 1..2, &format!("interface = '{interface}'"))
-    };
     let powerless: &[&str] = &["setpriv", "--bounding-set=-all", "--inh-caps=-all"];
     let no_raw: &[&str] = &["setpriv", "--bounding-set=-net_raw", "--inh-caps=-all"];
     for (config, wrapper, words) in [
-        (on("tun0"), &[][..], &["failing.toml:16: interface \"tun0\"", "not an Ethernet"][..]),
-        ("xdp_mode = 'driver'\n".to_owned() + &on("fake0"), &[], &["fake0", "xdp_mode = \"auto\""]),
+        (
+            "xdp_mode = 'driver'\n".to_owned() + &pseudowires(A, 0..1, "interface = 'fake0'"),
+            &[][..],
+            &["failing.toml:7: interface \"fake0\"", "xdp_mode = \"auto\""][..],
+        ),
         ("cpus = [1000]\n".to_owned() + &good, &[], &["cpus", "CPU 1000"]),
         ("zero_copy = true\n".to_owned() + &good, &[], &["eth0", "remove zero_copy"]),
         (good.clone() + "multiplyer = 3", &[], &["failing.toml:11", "multiplier"]),

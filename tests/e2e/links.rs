@@ -146,3 +146,46 @@ fn an_interface_that_is_deleted_and_made_again_is_picked_up() {
     a.wait_all_up().unwrap();
     b.wait_all_up().unwrap();
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_session_that_cannot_run_waits_and_spoils_no_other() {
+    let lab = Lab::bridged().unwrap();
+    lab.side(A).ip("tuntap add tun0 mode tun\nlink add fake0 type bridge").unwrap();
+    let unsuited =
+        pseudowires(A, 1..2, "interface = 'tun0'") + &pseudowires(A, 2..3, "interface = 'fake0'");
+    let config = format!("xdp_mode = 'driver'\n{}{unsuited}", pseudowires(A, 0..1, TIMERS));
+    let mut a = Vccvd::start(&lab, A, &config).unwrap();
+    let _b = Vccvd::start(&lab, B, &pseudowires(B, 0..1, TIMERS)).unwrap();
+    a.restart().unwrap();
+    assert_contains(&a.session("pw2").unwrap().reason.unwrap(), &["fake0", "xdp_mode"]);
+    a.wait_for("pw0", |s| s.in_service).unwrap();
+    assert_contains(
+        &a.session("pw1").unwrap().reason.unwrap(),
+        &["tun0: not an Ethernet interface"],
+    );
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn an_ip_peer_is_down_while_its_address_is_gone_and_runs_on_one_that_never_was_there() {
+    let lab = Lab::bridged().unwrap();
+    let config = |side: Side| {
+        let foreign = |side: Side| format!("198.51.100.{}", side as u8 + 1);
+        let keys = format!("{TIMERS}next_hop_mac = '{}'", side.other().mac());
+        ip_peer("own", side.ipv4(), side.other().ipv4(), TIMERS)
+            + &ip_peer("foreign", &foreign(side), &foreign(side.other()), &keys)
+    };
+    let mut pair = Vccvd::pair(&lab, config).unwrap();
+    assert_contains(
+        &pair[0].process.log(),
+        &["198.51.100.1 of an ip_peer is not an address of this host"],
+    );
+    lab.side(A).ip("addr del 192.0.2.1/24 dev eth0").unwrap();
+    pair[1].wait_for("own", |s| s.state != State::Up && s.remote_diag == 5).unwrap();
+    pair[0].restart().unwrap();
+    crate::signalling::says(&pair[0], "own", "no longer has the local address, 192.0.2.1");
+    lab.side(A).ip("addr add 192.0.2.1/24 dev eth0").unwrap();
+    pair.iter().for_each(|daemon| daemon.wait_all_up().unwrap());
+    assert_eq!(["own", "foreign"].map(|name| pair[1].session(name).unwrap().down_count), [1, 0]);
+}

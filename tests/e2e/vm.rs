@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// An emulated CPU is slow.
-const SLOW: &str = "interval = '300ms'\nmultiplier = 10\n";
+pub const SLOW: &str = "interval = '300ms'\nmultiplier = 10\n";
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]

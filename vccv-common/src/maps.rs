@@ -8,12 +8,17 @@ pub const MAX_SOCKETS: usize = 4096;
 pub type Address = [u32; 4];
 
 /// A logical interface. VLAN 0 stands for no tag.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[repr(C)]
 pub struct Ingress {
     pub ifindex: u32,
     pub outer_vlan: u16,
     pub inner_vlan: u16,
+}
+
+impl Ingress {
+    /// In a key, it stands for each interface in the `core_ports` map. No device has index 0.
+    pub const CORE: Self = Self { ifindex: 0, outer_vlan: 0, inner_vlan: 0 };
 }
 
 /// The key of the `labels` map.

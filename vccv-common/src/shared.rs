@@ -15,6 +15,8 @@ pub const FEATURE_L2TP: u32 = 1;
 pub const FEATURE_TP_LSP: u32 = 2;
 /// A device is promiscuous, so it may see frames for other routers.
 pub const FEATURE_CHECK_MAC: u32 = 4;
+/// Some sessions receive on every core interface.
+pub const FEATURE_CORE: u32 = 8;
 
 /// The only value of the `settings` map.
 #[derive(Debug, Default)]
@@ -145,5 +147,6 @@ pub struct Peer<W, H> {
     pub history: H,
     /// From the low byte: the state and the diagnostic that such a source last heard.
     pub sink: H,
-    pub padding: H,
+    /// The device that the stand-in's frame must leave by; zero for the one that prompts it.
+    pub stand_in_device: H,
 }

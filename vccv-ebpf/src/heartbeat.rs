@@ -2,7 +2,7 @@
 //! policing, and standing in for a stopped engine.
 
 use aya_ebpf::bindings::xdp_action::XDP_TX;
-use aya_ebpf::helpers::generated::{bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
+use aya_ebpf::helpers::generated::{bpf_redirect, bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
 use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Frame;
 use vccv_common::shared::{CLASS_PING, STAND_IN_WORDS};
@@ -65,7 +65,7 @@ pub fn stand_in_for(session: u32, settings: &Settings, now: u64) -> Option<&'sta
 /// Turns the packet into our own last heartbeat, unless one went too recently.
 /// That limit also ends the exchange between two stand-ins after one round.
 #[inline(always)]
-pub fn answer(ctx: &XdpContext, stand_in: &mut StandIn, now: u64) -> Option<u32> {
+pub fn answer(ctx: &XdpContext, session: u32, stand_in: &mut StandIn, now: u64) -> Option<u32> {
     let len = opaque(stand_in.frame_len as usize);
     let too_soon = now < stand_in.last_sent_ns + u64::from(stand_in.least_gap_us) * 1000;
     if too_soon || len > STAND_IN_WORDS * 8 {
@@ -86,5 +86,10 @@ pub fn answer(ctx: &XdpContext, stand_in: &mut StandIn, now: u64) -> Option<u32>
         return None;
     }
     stand_in.last_sent_ns = now;
-    Some(XDP_TX)
+    let device = maps::stand_in_device(session);
+    if device == 0 || device == ctx.ingress_ifindex() as u32 {
+        return Some(XDP_TX);
+    }
+    // SAFETY: the helper only notes the device; the kernel checks it afterwards.
+    Some(unsafe { bpf_redirect(device, 0) } as u32)
 }

@@ -94,7 +94,8 @@ fn deliver(
             maps::set_arrival(tag.session, now);
             heartbeat.absorbed += 1;
             counters.absorbed += 1;
-            let action = stand_in.and_then(|stand_in| heartbeat::answer(ctx, stand_in, now));
+            let action =
+                stand_in.and_then(|stand_in| heartbeat::answer(ctx, tag.session, stand_in, now));
             counters.stood_in += u64::from(action.is_some());
             return action.unwrap_or(XDP_DROP);
         }

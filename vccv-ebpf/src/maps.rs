@@ -9,7 +9,7 @@ use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Tables;
 use vccv_common::counters::Counters;
 use vccv_common::maps::*;
-use vccv_common::shared::{self, MAX_ENGINES, MODE_BLOCK, Peer, Pulse, Saved};
+use vccv_common::shared::{self, FEATURE_CORE, MAX_ENGINES, MODE_BLOCK, Peer, Pulse, Saved};
 
 pub type Heartbeat = shared::Heartbeat<u64, u32>;
 pub type Settings = shared::Settings<u64, u32>;
@@ -25,6 +25,8 @@ static labels: Table<LabelKey, Channel> = Table::new();
 static label_cache: Array<CachedLabel, LABEL_CACHE_LEN> = Array::new();
 #[btf_map]
 static tunnel_labels: Table<u32, u32> = Table::new();
+#[btf_map]
+static core_ports: Table<Ingress, u32> = Table::new();
 #[btf_map]
 static ip_peers: Table<PeerKey, u32> = Table::new();
 #[btf_map]
@@ -69,13 +71,30 @@ fn value<T>(pointer: Option<*mut T>) -> Option<&'static mut T> {
 
 pub struct Sessions<'a>(pub &'a Settings);
 
+impl Sessions<'_> {
+    #[inline(always)]
+    fn is_core(&self, ingress: &Ingress) -> bool {
+        self.0.features & FEATURE_CORE != 0 && core_ports.get_ptr(ingress).is_some()
+    }
+}
+
 impl Tables for Sessions<'_> {
     #[inline(always)]
     fn label(&self, key: &LabelKey) -> Option<Channel> {
-        match label_cache.get(key.label % LABEL_CACHE_LEN as u32) {
-            Some(cached) if cached.key == *key => Some(cached.channel),
-            _ => value(labels.get_ptr_mut(key)).copied(),
+        let cached = label_cache.get(key.label % LABEL_CACHE_LEN as u32)?;
+        if cached.key == *key {
+            return Some(cached.channel);
         }
+        if self.is_core(&key.ingress) {
+            let key = LabelKey { ingress: Ingress::CORE, label: key.label };
+            if cached.key == key {
+                return Some(cached.channel);
+            }
+            if let Some(channel) = value(labels.get_ptr_mut(key)) {
+                return Some(*channel);
+            }
+        }
+        value(labels.get_ptr_mut(key)).copied()
     }
 
     #[inline(always)]
@@ -90,7 +109,11 @@ impl Tables for Sessions<'_> {
 
     #[inline(always)]
     fn l2tp_session(&self, key: &L2tpKey) -> Option<&L2tpSession> {
-        value(l2tp_sessions.get_ptr_mut(key)).map(|session| &*session)
+        let mut found = l2tp_sessions.get_ptr_mut(key);
+        if found.is_none() && self.is_core(&key.ingress) {
+            found = l2tp_sessions.get_ptr_mut(L2tpKey { ingress: Ingress::CORE, ..*key });
+        }
+        value(found).map(|session| &*session)
     }
 
     #[inline(always)]
@@ -163,6 +186,11 @@ pub fn set_arrival(session: u32, now: u64) {
 #[inline(always)]
 pub fn stand_in(session: u32) -> Option<&'static mut StandIn> {
     value(stand_ins.get_ptr_mut(session))
+}
+
+#[inline(always)]
+pub fn stand_in_device(session: u32) -> u32 {
+    peers.get(session).map_or(0, |peer| peer.stand_in_device)
 }
 
 #[inline(always)]

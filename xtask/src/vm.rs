@@ -12,6 +12,8 @@ use crate::shell::{find, output, privileged, run, target_dir};
 /// The tests that depend on the kernel's version, or on drivers that a host may lack.
 const TESTS: &[&str] = &[
     "vm::",
+    "vm_routing::",
+    "routing::xdp_stands_in",
     "classifier::",
     "sockets::",
     "queue_counts",
@@ -30,6 +32,9 @@ const MODULES: &[&str] = &[
     "l2tp_eth",
     "l2tp_ip",
     "l2tp_netlink",
+    "mpls_router",
+    "mpls_iptunnel",
+    "vrf",
 ];
 
 /// Downloads and unpacks the kernel once. Returns its folder and its release.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Session;
+use super::{Path, Session};
 use crate::proto::defects::Defect;
 use crate::wire::bfd::State;
 
@@ -17,6 +17,7 @@ pub enum Event {
     Snapshot(Box<Session>),
     State(StateChange),
     Signalling(Signalling),
+    Path(PathChange),
     /// Something about the daemon itself, such as overload.
     Notice(Notice),
     /// The reader, or the control plane, fell this many events behind.
@@ -61,6 +62,16 @@ pub struct Signalling {
     pub local_label: Option<u32>,
     pub remote_label: Option<u32>,
     pub control_word: Option<bool>,
+    pub reason: String,
+}
+
+/// A routed pseudowire has moved, or has lost or gained its path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PathChange {
+    pub sequence: u64,
+    pub time: String,
+    pub name: String,
+    pub path: Option<Path>,
     pub reason: String,
 }
 

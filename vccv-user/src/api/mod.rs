@@ -11,13 +11,13 @@ mod stats;
 mod values;
 
 pub use change::{Advertisement, Changes, Cleared, Restarted, Signal};
-pub use event::{Captured, Event, Notice, Signalling, StateChange};
+pub use event::{Captured, Event, Notice, PathChange, Signalling, StateChange};
 pub use ldp::{Ldp, Neighbor};
 pub use page::{Order, Page, PageRequest};
 pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
 pub(crate) use session::UNMONITORED;
-pub use session::{Detail, Gaps, Mep, Pseudowire, Session, Sessions, Timers};
+pub use session::{Detail, Gaps, Mep, Path, Pseudowire, Session, Sessions, Timers};
 pub use stats::{Engine, Interface, Lateness, Stats};
 
 #[doc(inline)]
@@ -71,6 +71,8 @@ pub enum Request {
     },
     Ldp,
     Reload,
+    /// Spreads sessions afresh over equal next hops and bond members.
+    Rebalance,
     Restart,
     /// `path` names the text in messages, and key files are relative to its folder.
     Add {

@@ -19,7 +19,11 @@ pub struct Sessions {
 pub struct Session {
     pub name: String,
     pub kind: Kind,
+    /// Empty for a routed pseudowire that has no path.
     pub interface: String,
+    /// `None` while its frames have no way out.
+    #[serde(default)]
+    pub path: Option<Path>,
     pub state: State,
     pub remote_state: State,
     pub local_diag: u8,
@@ -56,6 +60,18 @@ pub struct Session {
     /// Only when one session is asked for by name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Path {
+    pub interface: String,
+    /// An IP address, or a MAC if the configuration gives one.
+    pub next_hop: String,
+    /// Outermost first.
+    pub tunnel_labels: Vec<u32>,
+    /// What is doubtful about the route.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
 }
 
 /// For a daemon that does not say.

@@ -15,7 +15,7 @@ use crate::wire::fec::PwId;
 #[derive(Default)]
 pub struct Conflicts {
     names: HashSet<String>,
-    /// A number for each interface, in place of its ifindex.
+    /// A number for each interface, in place of its ifindex. As there, none is 0.
     interfaces: HashMap<String, u32>,
     /// To the claimant's name.
     claims: HashMap<Match, String>,
@@ -91,31 +91,57 @@ impl Conflicts {
                 format!("local_discriminator: {taken} is used by another session; choose another"),
             ));
         }
-        for interface in session.interfaces() {
-            let Some(entry) = session.encapsulation.to_match(self.ingress(interface, session), 0)
-            else {
-                continue;
+        self.claim_packets(session, &daemon.core_interfaces)
+    }
+
+    fn claim_packets(
+        &mut self,
+        session: &Session,
+        core: &[String],
+    ) -> Result<(), (&'static str, String)> {
+        let key_on = |ingress: Ingress| Some(session.encapsulation.to_match(ingress, 0)?.key());
+        let Some(on_core) = key_on(Ingress::CORE) else { return Ok(()) };
+        let taken = |other: &str, place: &str| {
+            let key = match on_core {
+                Match::Label(key, _) if key.label < 16 => "path",
+                Match::Label(..) => "local_label",
+                Match::Peer(..) => "remote_address",
+                Match::L2tp(..) => "l2tpv3",
             };
-            if let Some(other) = self.claims.insert(entry.key(), session.name.clone()) {
-                let key = match entry {
-                    Match::Label(key, _) if key.label < 16 => "path",
-                    Match::Label(..) => "local_label",
-                    Match::Peer(..) => "remote_address",
-                    Match::L2tp(..) => "l2tpv3",
-                };
-                return Err((
-                    key,
-                    format!(
-                        "{key} is already used by {other:?} on {interface}; give each session its own"
-                    ),
-                ));
+            Err((
+                key,
+                format!("{key} is already used by {other:?} on {place}; give each session its own"),
+            ))
+        };
+        // With no list, a route may make any interface a core one.
+        let is_core = |name: &str| core.is_empty() || core.iter().any(|listed| listed == name);
+        let is_routed = session.receives_on_core(core);
+        let meets_core =
+            is_routed || (session.vlans.is_empty() && session.interfaces().any(is_core));
+        if let Some(other) = self.claims.get(&on_core).filter(|_| meets_core) {
+            return taken(other, "the core interfaces");
+        }
+        if is_routed {
+            for (name, &number) in self.interfaces.iter().filter(|(name, _)| is_core(name)) {
+                if let Some(other) =
+                    key_on(ingress(number, &[])).and_then(|key| self.claims.get(&key))
+                {
+                    return taken(other, name);
+                }
+            }
+            self.claims.insert(on_core, session.name.clone());
+        }
+        for interface in session.interfaces() {
+            let key = key_on(self.ingress(interface, session));
+            if let Some(other) = key.and_then(|key| self.claims.insert(key, session.name.clone())) {
+                return taken(&other, interface);
             }
         }
         Ok(())
     }
 
     fn ingress(&mut self, interface: &str, session: &Session) -> Ingress {
-        let next = self.interfaces.len() as u32;
+        let next = self.interfaces.len() as u32 + 1;
         ingress(*self.interfaces.entry(interface.to_owned()).or_insert(next), &session.vlans)
     }
 }

@@ -11,12 +11,15 @@ use vccv_common::shared::MAX_ENGINES;
 use super::MAX_SESSIONS;
 use super::error::Problem;
 use super::fields::{Convert, Fields};
-use super::values::{boolean, choice, duration_within, integer, label, list, path, socket_address};
+use super::values::{
+    boolean, choice, duration_within, integer, interface, label, list, path, socket_address,
+};
 use crate::dataplane::{MAX_TUNNEL_LABELS, XdpMode};
 use crate::wire::mpls::Label;
 
 pub const DEFAULT_SOCKET: &str = "/run/vccv/vccvd.sock";
 pub const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/vccv";
+const MAX_CORE_INTERFACES: usize = 256;
 
 /// What it takes for a change of a key to have effect, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +65,8 @@ daemon_keys! {
     /// One engine thread on each; if empty, one thread that is not pinned.
     cpus: Vec<usize> = Vec::new(), list(MAX_ENGINES, integer(0..=1023)), Restart;
     xdp_mode: XdpMode = XdpMode::Auto, choice(&XDP_MODES), StopAndStart;
+    /// Routed pseudowires may send and receive on any of these.
+    core_interfaces: Vec<String> = Vec::new(), list(MAX_CORE_INTERFACES, interface), Reload;
     heartbeat_offload: bool = true, boolean, Restart;
     local_tunnel_labels: BTreeSet<Label> = BTreeSet::new(), label_set, Reload;
     /// 0 is normal scheduling. If unset, a real-time priority is tried but not required.

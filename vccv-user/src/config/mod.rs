@@ -33,7 +33,7 @@ pub use error::Error;
 pub use ldp::Ldp;
 pub use reader::{Context, Reader};
 pub use service::Service;
-pub use session::{Kind, NextHop, Session};
+pub use session::{Kind, NextHop, Routing, Session};
 pub use text::read as read_text;
 
 pub use crate::dataplane::{MAX_TUNNEL_LABELS, XdpMode};

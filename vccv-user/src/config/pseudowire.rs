@@ -26,6 +26,7 @@ pub const LABEL_KEYS: &[&str] =
     &["local_label", "remote_label", "tunnel_labels", "flow_label", "control_word"];
 pub const KEYS: &[&str] = &[
     "also_receive_on",
+    "vrf",
     "l2tpv3",
     "cc",
     "cv",

@@ -131,6 +131,9 @@ impl Reader {
         }
         if let Some(fields) = root.table("daemon")? {
             pass.context.daemon = Daemon::read(&fields)?;
+            let core = pass.context.daemon.core_interfaces.iter();
+            pass.first_offsets
+                .extend(core.map(|name| (name.clone(), fields.offset("core_interfaces"))));
         }
         if let Some(fields) = root.table("ldp")? {
             pass.context.ldp = ldp::read(&fields, pass.dir)?;

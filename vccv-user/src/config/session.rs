@@ -43,10 +43,20 @@ pub enum NextHop {
     Mac(Mac),
 }
 
+/// What a pseudowire takes from the routing table, besides the next hop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Routing {
+    /// `None` leaves it to the interfaces.
+    pub vrf: Option<Box<str>>,
+    /// `tunnel_labels` is not set.
+    pub takes_labels: bool,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Session {
     pub name: String,
     pub kind: Kind,
+    /// Empty if the route gives it.
     pub interface: String,
     /// Other interfaces that the peer's packets may arrive on.
     pub also_receive_on: Vec<String>,
@@ -61,6 +71,8 @@ pub struct Session {
     pub admin_down_fails: bool,
     /// Of OAM: the labels' traffic class, the VLAN priority and the IP precedence.
     pub traffic_class: u8,
+    /// Present for a pseudowire that has no next hop but its `remote_address`.
+    pub routing: Option<Routing>,
 }
 
 const KEYS: &[&str] = &[
@@ -90,10 +102,15 @@ impl Session {
         fields.allow(&[KEYS, profile::KEYS, actions::KEYS, a, b, c])?;
         let profile = profile::for_session(fields, &context.profiles, dir)?;
         let blocks = fields.get("block_on_misconnectivity", boolean)?.unwrap_or(true);
+        let routing = routing(kind, fields)?;
         let mut session = Self {
             name: fields.require("name", "\"acme-1\"", name)?,
             kind,
-            interface: fields.require("interface", "\"eth0\"", interface)?,
+            interface: match routing {
+                Some(_) => fields.get("interface", interface)?.unwrap_or_default(),
+                None => fields.require("interface", "\"eth0\"", interface)?,
+            },
+            routing,
             also_receive_on: fields.get("also_receive_on", list(8, interface))?.unwrap_or_default(),
             next_hop: NextHop::Mac(Mac::default()),
             vlans: vlans(fields)?,
@@ -130,9 +147,12 @@ impl Session {
         if let Some(circuit) =
             session.service.as_ref().and_then(|service| service.attachment_circuit.as_deref())
             && session.actions.as_ref().is_some_and(|actions| actions.drop_carrier)
-            && session.interfaces().any(|name| name == circuit)
+            && session
+                .interfaces()
+                .chain(context.daemon.core_interfaces.iter().map(String::as_str))
+                .any(|name| name == circuit)
         {
-            return Err(fields.problem("attachment_circuit", "attachment_circuit is the session's own interface, which drop_carrier would cut; name the customer's side"));
+            return Err(fields.problem("attachment_circuit", "attachment_circuit is the session's own interface or a core one, which drop_carrier would cut; name the customer's side"));
         }
         match next_hop(fields)? {
             Some(next_hop) => session.next_hop = next_hop,
@@ -147,9 +167,17 @@ impl Session {
         Ok(session)
     }
 
-    /// Every interface that the session receives on. It sends on the first.
+    /// The interfaces that the session names. It receives on each, and sends on the first.
     pub fn interfaces(&self) -> impl Iterator<Item = &str> {
-        std::iter::once(&self.interface).chain(&self.also_receive_on).map(String::as_str)
+        let own = Some(&self.interface).filter(|name| !name.is_empty());
+        own.into_iter().chain(&self.also_receive_on).map(String::as_str)
+    }
+
+    /// Whether it receives on every core interface too. `core` is `core_interfaces`.
+    pub(crate) fn receives_on_core(&self, core: &[String]) -> bool {
+        self.routing.is_some()
+            && self.vlans.is_empty()
+            && (self.interface.is_empty() || !core.is_empty())
     }
 }
 
@@ -163,6 +191,22 @@ pub(super) fn addresses(fields: &Fields<'_>) -> Result<Addresses, Problem> {
     Addresses::new(local, remote).ok_or_else(|| {
         problem("remote_address and local_address differ in family; make both IPv4 or both IPv6")
     })
+}
+
+fn routing(kind: Kind, fields: &Fields<'_>) -> Result<Option<Routing>, Problem> {
+    let has_next_hop = fields.has("next_hop") || fields.has("next_hop_mac");
+    if kind != Kind::Pseudowire || has_next_hop || !fields.has("remote_address") {
+        fields.refuse(&["vrf"], "is for a pseudowire that follows the route to remote_address; remove it, or remove the next hop")?;
+        return Ok(None);
+    }
+    if !fields.has("interface") {
+        fields.refuse(
+            &["vlans", "also_receive_on"],
+            "goes with interface; add that, or list the uplinks in core_interfaces",
+        )?;
+    }
+    let vrf = fields.get("vrf", interface)?.map(Into::into);
+    Ok(Some(Routing { vrf, takes_labels: !fields.has("tunnel_labels") }))
 }
 
 /// The far PE is the next hop, unless another is given.

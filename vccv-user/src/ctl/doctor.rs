@@ -1,6 +1,7 @@
 //! Checks that a machine and its interfaces suit the daemon. It attaches nothing,
 //! because attaching can reset a link.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
 
@@ -9,8 +10,9 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use serde::Serialize;
 
 use crate::api::Stats;
+use crate::config::Config;
 use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program};
-use crate::netlink::{Link, Netlink, Port};
+use crate::netlink::{FarPe, Link, Netlink, Port};
 
 /// Drivers that have XDP of their own in Linux 6.1.
 const XDP_DRIVERS: &[&str] = &[
@@ -136,6 +138,34 @@ impl Findings {
         );
     }
 
+    /// A route may yet come, so its lack does not keep the daemon from running.
+    fn route(&mut self, far_pe: &FarPe, listed: &[String], netlink: &Netlink) {
+        let (check, tables) = (format!("route to {}", far_pe.address), netlink.tables());
+        let answers = |ifindex: u32| tables.neighbour((ifindex, far_pe.address)).is_some();
+        if let Some(uplink) = far_pe.on_link(&tables).filter(|uplink| answers(uplink.hop.ifindex)) {
+            return self.add(&check, format!("it answers on {}", uplink.interface), None);
+        }
+        let core = Port::resolve_all(listed, &tables);
+        let uplinks = match far_pe.uplinks(core.as_deref(), &tables, |to| netlink.routes().get(to))
+        {
+            Ok(uplinks) => uplinks,
+            Err(why) => {
+                return self.add(
+                    &check,
+                    why,
+                    Some((Grade::Warning, "its pseudowires are down until that is mended")),
+                );
+            }
+        };
+        for uplink in uplinks {
+            let (next_hop, labels) =
+                (uplink.hop.gateway.unwrap_or(far_pe.address), &uplink.hop.labels);
+            let labels: String = labels.iter().map(|label| format!(", label {label}")).collect();
+            let fault = uplink.note.as_deref().map(|note| (Grade::Warning, note));
+            self.add(&check, format!("by {next_hop} on {}{labels}", uplink.interface), fault);
+        }
+    }
+
     fn device(&mut self, link: &Link, running: Option<&Stats>) {
         let (name, driver) =
             (&link.name, dataplane::driver(&link.name).unwrap_or("unknown".into()));
@@ -192,6 +222,16 @@ pub fn examine(
     interfaces: &[String],
     running: Option<&Stats>,
 ) -> Result<Vec<Finding>> {
+    examine_with(&Config::default(), pin_dir, interfaces, running)
+}
+
+/// Also checks the route to each of the configuration's far PEs.
+pub(super) fn examine_with(
+    config: &Config,
+    pin_dir: &Path,
+    interfaces: &[String],
+    running: Option<&Stats>,
+) -> Result<Vec<Finding>> {
     let mut findings = Findings::default();
     findings.host(pin_dir);
     let (netlink, _) = tokio::runtime::Builder::new_current_thread()
@@ -225,5 +265,11 @@ pub fn examine(
         .iter()
         .filter_map(|ifindex| tables.link(*ifindex))
         .for_each(|link| findings.device(link, running));
+    let mut seen: HashSet<FarPe> = HashSet::new();
+    for far_pe in
+        config.sessions.iter().filter_map(FarPe::of).filter(|far_pe| seen.insert(far_pe.clone()))
+    {
+        findings.route(&far_pe, &config.context.daemon.core_interfaces, &netlink);
+    }
     Ok(findings.0)
 }

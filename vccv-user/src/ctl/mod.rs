@@ -77,6 +77,8 @@ enum Command {
     },
     /// Apply the configuration file again, and print what changed
     Reload,
+    /// Spread sessions afresh over equal next hops and bond members
+    Rebalance,
     /// Replace the running daemon with the installed binary; no session notices
     Restart,
     /// Add the sessions in a file. They outlast reloads and restarts
@@ -157,6 +159,8 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
         Command::Clear { name } => daemon.ask(Request::Clear { name }, |out, reply: &Cleared| {
             writeln!(out, "Sessions cleared: {}", reply.cleared)
         }),
+        Command::Rebalance => daemon
+            .ask(Request::Rebalance, |out, _: &serde::de::IgnoredAny| writeln!(out, "Rebalanced")),
         Command::Restart => daemon.ask(Request::Restart, |out, reply: &Restarted| {
             writeln!(out, "vccvd now runs as process {}", reply.pid)
         }),

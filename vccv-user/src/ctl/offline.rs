@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::doctor::{Finding, Grade, examine};
+use super::doctor::{Finding, Grade, examine_with};
 use super::{Reply, table};
 use crate::api::Request;
 use crate::config::Config;
@@ -76,13 +76,14 @@ pub fn doctor(
     json: bool,
 ) -> Result<()> {
     let config = file.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-    interfaces.extend(config.mentions.into_keys());
+    interfaces.extend(config.mentions.keys().cloned());
     interfaces.sort();
     let sockets = [socket, &config.context.daemon.socket];
     let running = sockets
         .iter()
         .find_map(|socket| Reply::request(socket, &Request::Stats).ok()?.parse().ok());
-    let findings = examine(&config.context.daemon.pin_dir, &interfaces, running.as_ref())?;
+    let findings =
+        examine_with(&config, &config.context.daemon.pin_dir, &interfaces, running.as_ref())?;
     if json {
         writeln!(out, "{}", json!({ "findings": findings }))?;
     } else {

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::table::{self, age, list};
-use crate::api::{Changes, Detail, Session, Sessions, Timers, UNMONITORED};
+use crate::api::{Changes, Detail, Path, Session, Sessions, Timers, UNMONITORED};
 use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
 use crate::wire::capability::Capabilities;
@@ -26,7 +26,7 @@ pub fn row(s: &Session) -> [String; 11] {
     [
         s.name.clone(),
         s.kind.name().into(),
-        s.interface.clone(),
+        or_dash(&s.interface),
         s.state_word(),
         age(s.state_for_ms / 1000),
         s.remote_state.to_string(),
@@ -129,6 +129,8 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
     }
     row("Authentication", s.auth.clone());
     row("Encapsulation", Some(detail.encapsulation.clone()));
+    row("Path", s.path.as_ref().map(path));
+    row("Route", s.path.as_ref().and_then(|path| path.note.clone()));
     row("Next hop", Some(detail.next_hop_mac.clone().unwrap_or("unresolved".into())));
     row(
         "Discriminators",
@@ -170,8 +172,22 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
             Some(format!("{}  {}", change.time, super::watch::transition(change))),
         );
     }
-    writeln!(out, "{} ({} on {})", s.name, s.kind.name(), s.interface)?;
+    writeln!(out, "{} ({} on {})", s.name, s.kind.name(), or_dash(&s.interface))?;
     table::write(out, &rows)
+}
+
+fn or_dash(text: &str) -> String {
+    if text.is_empty() { "-" } else { text }.into()
+}
+
+fn path(path: &Path) -> String {
+    let labels: Vec<String> = path.tunnel_labels.iter().map(ToString::to_string).collect();
+    format!(
+        "by {} on {}, tunnel labels {}",
+        path.next_hop,
+        path.interface,
+        or_dash(&labels.join("/"))
+    )
 }
 
 fn yes_or_no(answer: bool) -> String {

@@ -33,6 +33,7 @@ pub fn describe(event: &Event) -> String {
             s.reason.as_ref().map_or(String::new(), |why| format!(": {why}"))
         ),
         Event::Signalling(event) => format!("{}  {}  {}", event.time, event.name, event.reason),
+        Event::Path(event) => format!("{}  {}  {}", event.time, event.name, event.reason),
         Event::Notice(notice) => format!("{}  {}", notice.time, notice.reason),
         Event::Missed { count } => {
             format!("missed {count} events; `vccvctl show` has the present state")

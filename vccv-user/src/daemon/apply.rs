@@ -2,11 +2,12 @@
 //! signalling all end in [`Daemon::commit`], so any series of them equals a fresh start.
 
 use std::collections::HashSet;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::sessions::{Continuity, Links, PersistedState, Session};
 use super::settings::Addition;
@@ -205,9 +206,10 @@ impl Daemon {
 
     /// Brings the engines and the dataplane in line with the table.
     pub async fn commit(&self, xdp: &mut Xdp, pending: Pending) -> Result<()> {
-        let Pending { fresh, adjusted, ending } = pending;
+        let Pending { fresh, mut adjusted, ending } = pending;
         self.send_admin_down(&ending).await?;
         ending.iter().for_each(|&id| self.oam.restart(id));
+        self.assign_paths(&fresh, &mut adjusted);
         self.update_interfaces(xdp).await?;
         let adjust = |&id: &SessionId| Some(self.sessions.read().get(id)?.adjustments(id));
         self.engines.edit_groups(adjusted.iter().filter_map(adjust)).await?;
@@ -229,8 +231,37 @@ impl Daemon {
         fresh.iter().chain(&adjusted).for_each(|&id| self.oam.scheduler().poll_now(id));
         self.captures.resume(&fresh, &self.engines).await?;
         self.ldp.handle_new_sessions();
+        self.paths.forget_unused();
         self.state_file.save_soon();
         self.actions.follow_table(&self.sessions.read(), xdp.program_mut())
+    }
+
+    /// Says which routes and addresses the sessions depend on. A session whose route in the
+    /// engine changes with `core_interfaces` is added to `adjusted`.
+    fn assign_paths(&self, fresh: &[SessionId], adjusted: &mut Vec<SessionId>) {
+        let (mut table, context) = (self.sessions.write(), self.settings.current());
+        let changed: HashSet<SessionId> = fresh.iter().chain(&*adjusted).copied().collect();
+        let mut addresses: HashSet<IpAddr> = HashSet::new();
+        for id in table.ids() {
+            let Some(session) = table.get_mut(id) else { continue };
+            addresses.extend(session.local_address());
+            let has_moved = session.follow_core(&context.daemon.core_interfaces);
+            if changed.contains(&id) {
+                self.paths.assign(session);
+            } else if has_moved {
+                adjusted.push(id);
+            }
+        }
+        if let [first, rest @ ..] = &self.netlink.watch_addresses(addresses)[..] {
+            let others = if rest.is_empty() {
+                String::new()
+            } else {
+                format!(", nor are {} others", rest.len())
+            };
+            warn!(
+                "local_address {first} of an ip_peer is not an address of this host{others}; BFD runs all the same"
+            );
+        }
     }
 
     pub fn update_inputs(&self, session: &mut Session) {
@@ -241,17 +272,21 @@ impl Daemon {
         Links {
             circuit_has_carrier: self.actions.has_carrier(session, &self.netlink.tables()),
             interface_is_down: self.egress.is_down(&session.config().interface),
+            has_lost_address: session
+                .local_address()
+                .is_some_and(|address| self.netlink.tables().addresses().has_lost(address)),
         }
     }
 
     fn surroundings(&self) -> Surroundings<'_> {
-        let Self { sessions, engines, netlink, settings, egress, .. } = self;
-        Surroundings { sessions, engines, netlink, settings, egress }
+        let Self { sessions, engines, netlink, settings, egress, paths, .. } = self;
+        Surroundings { sessions, engines, netlink, settings, egress, paths }
     }
 
     pub async fn update_interfaces(&self, xdp: &mut Xdp) -> Result<()> {
         self.actions.carriers().end_training(&self.netlink.tables());
-        xdp.update_interfaces(self.surroundings()).await
+        xdp.update_interfaces(self.surroundings()).await?;
+        self.update_paths(false).await
     }
 
     pub async fn update_adjacencies(&self, xdp: &mut Xdp) -> Result<()> {
@@ -265,7 +300,8 @@ impl Daemon {
         let has_service = |&id: &SessionId| table.get(id).is_some_and(|s| s.service().is_some());
         let linked = table.iter().filter(|(_, s)| {
             s.attachment_circuit().is_some()
-                || (s.follows_link() && s.gather_inputs(self.links(s)) != s.inputs())
+                || ((s.follows_link() || s.local_address().is_some())
+                    && s.gather_inputs(self.links(s)) != s.inputs())
         });
         for id in moved.into_iter().filter(has_service).chain(linked.map(|(id, _)| id)) {
             self.oam.scheduler().poll_now(id);

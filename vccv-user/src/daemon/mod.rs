@@ -1,6 +1,6 @@
 //! `vccvd`. The control plane is one tokio thread, whose tasks share a [`Daemon`].
 //! Each of its fields owns one kind of state, and lends none of it across an `await`.
-//! Only `run`, `apply`, `control` and `restart` see the whole; other code takes the
+//! Only `run`, `apply`, `reroute`, `control` and `restart` see the whole; other code takes the
 //! owners that it needs. Heartbeats are the engine threads' business alone.
 
 mod actions;
@@ -11,6 +11,7 @@ mod id;
 mod ldp;
 mod logging;
 mod oam;
+mod reroute;
 mod restart;
 mod run;
 mod sessions;
@@ -56,6 +57,8 @@ struct Daemon {
     xdp: Mutex<xdp::Xdp>,
     /// Outside the lock, so that a bond fails over even during a reload or a restart.
     egress: xdp::EgressLinks,
+    /// Outside the lock too.
+    paths: xdp::Paths,
     oam: oam::Oam,
     actions: actions::Actions,
     ldp: ldp::Ldp,

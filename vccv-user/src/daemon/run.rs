@@ -70,7 +70,7 @@ async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>
         control::serve(daemon),
         daemon.poll_sessions(),
         daemon.send_ping_replies(),
-        daemon.follow_egress(),
+        daemon.follow_paths(),
         daemon.follow_links(),
         daemon.reload_on(hangup),
         daemon.tick(),
@@ -163,13 +163,6 @@ impl Daemon {
         }
     }
 
-    async fn follow_egress(&self) -> Result<()> {
-        loop {
-            self.netlink.links_changed().await;
-            self.egress.update(&self.netlink, &self.engines).await?;
-        }
-    }
-
     async fn follow_links(&self) -> Result<()> {
         loop {
             self.netlink.changed().await;
@@ -208,6 +201,9 @@ impl Daemon {
             sleep(Duration::from_secs(1)).await;
             self.events.tick();
             self.netlink.solicit().await;
+            if self.paths.is_waiting() {
+                self.update_paths(false).await?;
+            }
             let xdp = self.xdp.lock().await;
             if self.actions.carriers().end_training(&self.netlink.tables()) || xdp.needs_attention()
             {

@@ -25,6 +25,7 @@ pub const MAX_TUNNEL_LABELS: usize = 65_536;
 pub(super) const MAPS: &[&str] = &[
     "labels",
     "tunnel_labels",
+    "core_ports",
     "ip_peers",
     "l2tp_sessions",
     "local_macs",
@@ -68,6 +69,7 @@ macro_rules! plain {
 plain!(
     u32,
     CachedLabel,
+    Ingress,
     LabelKey,
     Channel,
     PeerKey,
@@ -268,6 +270,10 @@ impl Program {
 
     pub fn set_tunnel_label(&mut self, label: u32, present: bool) -> Result<()> {
         self.put("tunnel_labels", label, present.then_some(1u32))
+    }
+
+    pub(crate) fn set_core_port(&mut self, ingress: Ingress, present: bool) -> Result<()> {
+        self.put("core_ports", ingress, present.then_some(1u32))
     }
 
     pub fn set_queues(&mut self, ifindex: u32, queues: Option<Queues>) -> Result<()> {

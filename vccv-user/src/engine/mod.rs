@@ -7,6 +7,7 @@
 mod entry;
 mod governor;
 mod outage;
+mod paths;
 mod report;
 mod stalls;
 mod template;
@@ -22,6 +23,7 @@ pub use governor::UNSTRETCHED;
 use hdrhistogram::{CreationError, Histogram};
 pub(crate) use outage::Outage;
 use outage::Outages;
+pub(crate) use paths::Exit;
 pub use report::{Change, Event, PuntReason, Snapshot, Stats};
 use stalls::Stalls;
 pub use template::Template;
@@ -35,6 +37,7 @@ use crate::proto::auth::Authenticator;
 use crate::proto::bfd::Pacing;
 use crate::proto::bfd::{Discard, Timers};
 use crate::proto::monitor::Inputs;
+use crate::proto::spread::Spread;
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
 
 #[deprecated = "use `RestartKey`"]
@@ -70,6 +73,11 @@ pub trait EngineIo {
     fn now(&mut self) -> Instant;
     /// Queues a frame. False if there is no room or no such port.
     fn send(&mut self, port: PortId, frame: &[u8]) -> bool;
+    /// The same, for a port that may spread sessions over several devices by their buckets.
+    #[inline]
+    fn send_spread(&mut self, port: PortId, _bucket: u8, frame: &[u8]) -> bool {
+        self.send(port, frame)
+    }
     fn flush(&mut self);
     fn report(&mut self, event: Event);
     /// Copies a frame to the control plane. False if there is no room.
@@ -147,7 +155,7 @@ impl Engine {
         let capacity = shared.capacity().div_ceil(shard.count as usize);
         Ok(Self {
             shard,
-            common: Common { shared, offload, stats: Stats::default() },
+            common: Common { shared, offload, stats: Stats::default(), paths: Default::default() },
             transmit_groups: TransmitGroups::new(capacity),
             outages: Outages::default(),
             table: Vec::with_capacity(capacity),
@@ -218,6 +226,11 @@ impl Engine {
                 self.wheel.set(index, entry.deadline());
             }
         }
+    }
+
+    /// Sets the next hops of a shared path, and leaves the old ones in `exits`.
+    pub(crate) fn swap_path(&mut self, id: u32, exits: &mut Spread<Exit>) {
+        self.common.paths.swap(id, exits);
     }
 
     /// Says that an outage of ours begins or ends.

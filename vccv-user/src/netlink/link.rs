@@ -1,8 +1,9 @@
 //! A network device, as netlink describes it.
 
 use rtnetlink::packet_route::link::{
-    BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData, InfoVlan, LinkAttribute,
-    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus, VlanProtocol, XdpAttached,
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
+    LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus,
+    VlanProtocol, XdpAttached,
 };
 
 use crate::wire::ethernet::{Mac, Vlan};
@@ -39,7 +40,11 @@ pub enum LinkKind {
     /// `active` is the member in use, in the modes that have one.
     Bond {
         active: Option<u32>,
+        /// It is an LACP or XOR bond, whose members all carry traffic.
+        spreads: bool,
     },
+    Bridge,
+    Vrf,
 }
 
 impl From<&LinkMessage> for Link {
@@ -96,7 +101,12 @@ impl From<&LinkMessage> for Link {
                     active: items.iter().find_map(|item| {
                         if let InfoBond::ActivePort(i) = item { Some(*i) } else { None }
                     }),
+                    spreads: [BondMode::BalanceXor, BondMode::Ieee8023Ad]
+                        .into_iter()
+                        .any(|mode| items.contains(&InfoBond::Mode(mode))),
                 },
+                LinkInfo::Kind(InfoKind::Bridge) => LinkKind::Bridge,
+                LinkInfo::Kind(InfoKind::Vrf) => LinkKind::Vrf,
                 _ => link.kind,
             };
         }

@@ -1,31 +1,42 @@
 //! Keeps our copy of the kernel's tables current, and makes the few changes that we ask for.
 
+mod addresses;
+mod far_pe;
 mod link;
 mod port;
+mod routes;
 #[cfg(test)]
 pub mod samples;
 mod tables;
 
 use std::cell::{Ref, RefCell};
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
+pub use far_pe::{FarPe, Uplink};
 use futures_util::stream::LocalBoxStream;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 pub use link::{Link, LinkKind};
-pub use port::{MISSING, Port};
+pub use port::Port;
+pub use routes::Destination;
+use routes::Routes;
+#[cfg(test)]
+pub use routes::{Route, RouteHop};
 use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
+use rtnetlink::packet_route::address::AddressMessage;
 use rtnetlink::packet_route::link::LinkMessage;
 use rtnetlink::packet_route::neighbour::{NeighbourFlags, NeighbourMessage, NeighbourState};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
-pub use tables::{Hop, Tables};
+pub use tables::{Hop, HopSource, Tables};
 use tokio::sync::Notify;
 
 pub struct Netlink {
     tables: RefCell<Tables>,
+    routes: Routes,
     changed: Notify,
-    links_changed: Notify,
+    paths_changed: Notify,
     handle: Handle,
 }
 
@@ -34,7 +45,12 @@ pub type Updates = LocalBoxStream<'static, NetlinkPayload<Message>>;
 impl Netlink {
     /// Subscribes before it reads the tables, so that no change is missed.
     pub async fn connect() -> Result<(Self, Updates)> {
-        let groups = [MulticastGroup::Link, MulticastGroup::Neigh];
+        let groups = [
+            MulticastGroup::Link,
+            MulticastGroup::Neigh,
+            MulticastGroup::Ipv4Ifaddr,
+            MulticastGroup::Ipv6Ifaddr,
+        ];
         let (listener, _, updates) =
             rtnetlink::new_multicast_connection(&groups).context("cannot open netlink")?;
         // Requests have a socket of their own, so that a burst of updates cannot crowd out a reply.
@@ -43,8 +59,9 @@ impl Netlink {
         tokio::spawn(requester);
         let netlink = Self {
             tables: RefCell::default(),
+            routes: Routes::open().context("cannot follow the kernel's routes")?,
             changed: Notify::new(),
-            links_changed: Notify::new(),
+            paths_changed: Notify::new(),
             handle,
         };
         netlink.read_tables().await.context("cannot read the kernel's links and neighbours")?;
@@ -55,7 +72,9 @@ impl Netlink {
         let links: Vec<LinkMessage> = self.handle.link().get().execute().try_collect().await?;
         let neighbours: Vec<NeighbourMessage> =
             self.handle.neighbours().get().execute().try_collect().await?;
-        self.tables.borrow_mut().replace(&links, &neighbours);
+        let addresses: Vec<AddressMessage> =
+            self.handle.address().get().execute().try_collect().await?;
+        self.tables.borrow_mut().replace(&links, &neighbours, &addresses);
         Ok(())
     }
 
@@ -68,9 +87,9 @@ impl Netlink {
         self.changed.notified().await;
     }
 
-    /// The same for a second listener, without [`Self::announce_change`].
-    pub async fn links_changed(&self) {
-        self.links_changed.notified().await;
+    /// The same for a second listener, with changes of routes and without [`Self::announce_change`].
+    pub async fn paths_changed(&self) {
+        self.paths_changed.notified().await;
     }
 
     /// For a change that the kernel does not announce.
@@ -78,20 +97,41 @@ impl Netlink {
         self.changed.notify_one();
     }
 
-    /// Says which neighbours sessions use.
-    pub fn set_next_hops(&self, next_hops: HashSet<Hop>) {
-        // A new one may have been resolved since it was looked up.
-        if self.tables.borrow_mut().set_next_hops(next_hops) {
-            self.announce_change();
-        }
+    pub fn routes(&self) -> &Routes {
+        &self.routes
     }
 
-    /// Takes the next hops of an earlier process.
-    pub fn remember(&self, next_hops: Vec<(Hop, [u8; 6])>) {
-        self.tables.borrow_mut().remember(next_hops);
+    /// Says which neighbours sessions use. True if that is a change.
+    pub fn set_next_hops(&self, source: HopSource, next_hops: HashSet<Hop>) -> bool {
+        self.tables.borrow_mut().set_next_hops(source, next_hops)
     }
 
-    pub async fn follow(&self, mut updates: Updates) -> Result<()> {
+    /// Says which of the host's addresses sessions use. Returns the new ones that it lacks.
+    pub fn watch_addresses(&self, addresses: HashSet<IpAddr>) -> Vec<IpAddr> {
+        self.tables.borrow_mut().addresses.watch(addresses)
+    }
+
+    /// Takes the next hops of an earlier process, and the addresses that it saw the host have.
+    pub fn remember(&self, next_hops: Vec<(Hop, [u8; 6])>, addresses: BTreeSet<IpAddr>) {
+        let mut tables = self.tables.borrow_mut();
+        tables.remember(next_hops);
+        tables.addresses.remember(addresses);
+    }
+
+    /// Runs for ever.
+    pub async fn follow(&self, updates: Updates) -> Result<()> {
+        let routes = self.routes.follow(|changed| {
+            if changed.routes {
+                self.paths_changed.notify_one();
+            }
+            if changed.labels {
+                self.changed.notify_one();
+            }
+        });
+        tokio::try_join!(routes, self.follow_tables(updates)).map(drop)
+    }
+
+    async fn follow_tables(&self, mut updates: Updates) -> Result<()> {
         while let Some(payload) = updates.next().await {
             let relevant = match payload {
                 NetlinkPayload::InnerMessage(message) => self.tables.borrow_mut().apply(message),
@@ -105,7 +145,7 @@ impl Netlink {
             };
             if relevant {
                 self.changed.notify_one();
-                self.links_changed.notify_one();
+                self.paths_changed.notify_one();
             }
         }
         anyhow::bail!("the netlink socket closed")

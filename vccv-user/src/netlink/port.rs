@@ -6,9 +6,10 @@ use std::net::IpAddr;
 use vccv_common::codes::MAX_VLANS;
 
 use super::{Hop, LinkKind, Tables};
+use crate::proto::spread::Spread;
 use crate::wire::ethernet::{Mac, Vlan};
 
-pub const MISSING: &str =
+const MISSING: &str =
     "no such interface; its sessions wait for it (`ip link` lists those that exist)";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,8 +21,11 @@ pub struct Port {
     pub devices: Vec<u32>,
     /// The member that a bond prefers, in the modes that have one.
     active: Option<u32>,
+    spreads: bool,
     ifindex: u32,
-    /// VLAN devices on top of this interface, by their tags.
+    /// The device that has the addresses and the routes: this one, or the bridge that it is a port of.
+    addressed: u32,
+    /// VLAN devices on top of that one, by their tags.
     children: Vec<(Vec<u16>, u32)>,
 }
 
@@ -40,43 +44,59 @@ impl Port {
         if !link.is_ethernet {
             return Err("not an Ethernet interface; use the one beneath it".into());
         }
-        let (mut devices, active) = match link.kind {
-            LinkKind::Bond { active } => {
+        let (mut devices, active, spreads) = match link.kind {
+            LinkKind::Bond { active, spreads } => {
                 let members = tables.links().filter(|member| member.master == Some(link.index));
-                (members.map(|member| member.index).collect(), active)
+                (members.map(|member| member.index).collect(), active, spreads)
             }
-            _ => (vec![link.index], None),
+            _ => (vec![link.index], None, false),
         };
         devices.sort_unstable();
         let mut children: Vec<(Vec<u16>, u32)> = Vec::new();
-        for (outer, child) in vlans_on(ifindex, tables) {
+        let addressed = tables.master(ifindex, LinkKind::Bridge).unwrap_or(ifindex);
+        // A VLAN device on a bridge's port takes its frames before the bridge does.
+        let of_bridge = vlans_on(addressed, tables).filter(|_| addressed != ifindex);
+        for (outer, child) in vlans_on(ifindex, tables).chain(of_bridge) {
             children.push((vec![outer], child));
             children.extend(
                 vlans_on(child, tables).map(|(inner, grandchild)| (vec![outer, inner], grandchild)),
             );
         }
-        Ok(Self { mac: top.mac, tags, devices, active, ifindex, children })
+        Ok(Self { mac: top.mac, tags, devices, active, spreads, ifindex, addressed, children })
     }
 
-    /// The device that frames leave on; `None` while the link is down. `current` is kept
-    /// while it works.
-    pub fn egress(&self, current: Option<u32>, tables: &Tables) -> Option<u32> {
-        tables.link(self.ifindex).filter(|top| top.running)?;
-        let current = current.filter(|device| self.devices.contains(device));
-        let mut choices =
-            self.active.into_iter().chain(current).chain(self.devices.iter().copied());
-        choices.find(|&device| {
-            tables.link(device).is_some_and(|link| link.running && !link.is_standby)
-        })
+    /// Those of a list that exist and suit us, with their names. `None` for an empty list.
+    pub fn resolve_all(names: &[String], tables: &Tables) -> Option<Vec<(String, Self)>> {
+        let port = |name: &String| Some((name.clone(), Self::resolve(name, tables).ok()?));
+        (!names.is_empty()).then(|| names.iter().filter_map(port).collect())
     }
 
-    /// Where the kernel keeps the neighbour of a session with these tags of its own.
-    pub fn hop(&self, vlans: &[Vlan], address: IpAddr) -> Hop {
+    /// The devices that frames leave on; none while the link is down. A session stays on its
+    /// device in `current` while that works.
+    pub fn egress(&self, current: &Spread<u32>, tables: &Tables) -> Spread<u32> {
+        let works = |&device: &u32| {
+            tables.link(self.ifindex).is_some_and(|top| top.running)
+                && tables.link(device).is_some_and(|link| link.running && !link.is_standby)
+        };
+        let kept =
+            current.members().iter().copied().filter(|d| !self.spreads && self.devices.contains(d));
+        let choices = self.active.into_iter().chain(kept).chain(self.devices.iter().copied());
+        let count = if self.spreads { usize::MAX } else { 1 };
+        current.updated(&choices.filter(works).take(count).map(|d| (d, 1)).collect::<Vec<_>>())
+    }
+
+    /// The device that the kernel's routes and neighbours name, for a session with these tags
+    /// of its own.
+    pub fn routed_device(&self, vlans: &[Vlan]) -> u32 {
         let child = self
             .children
             .iter()
             .find(|(ids, _)| ids.iter().copied().eq(vlans.iter().map(|v| v.id)));
-        (child.map_or(self.ifindex, |&(_, index)| index), address)
+        child.map_or(self.addressed, |&(_, index)| index)
+    }
+
+    pub fn hop(&self, vlans: &[Vlan], address: IpAddr) -> Hop {
+        (self.routed_device(vlans), address)
     }
 }
 

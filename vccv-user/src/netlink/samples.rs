@@ -10,7 +10,7 @@ pub fn tables() -> Tables {
     for (index, name, kind, master) in [
         (1, "eth0", LinkKind::Plain, None),
         (2, "eth0.10", vlan, None),
-        (3, "bond0", LinkKind::Bond { active: None }, None),
+        (3, "bond0", LinkKind::Bond { active: None, spreads: false }, None),
         (4, "member0", LinkKind::Plain, Some(3)),
         (5, "member1", LinkKind::Plain, Some(3)),
     ] {
@@ -21,6 +21,11 @@ pub fn tables() -> Tables {
 }
 
 pub fn set_running(tables: &mut Tables, name: &str, running: bool) {
-    let link = Link { running, ..tables.find(name).unwrap().clone() };
+    change(tables, name, |link| link.running = running);
+}
+
+pub fn change(tables: &mut Tables, name: &str, change: impl FnOnce(&mut Link)) {
+    let mut link = tables.find(name).unwrap().clone();
+    change(&mut link);
     tables.set_link(link.index, Some(link));
 }

@@ -1,20 +1,28 @@
-//! Our copy of the kernel's links and neighbours.
+//! Our copy of the kernel's links, neighbours and addresses.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
+use rtnetlink::packet_route::address::AddressMessage;
 use rtnetlink::packet_route::link::LinkMessage;
 use rtnetlink::packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 
-use super::Link;
+use super::addresses::Addresses;
+use super::{Link, LinkKind};
 use crate::wire::ethernet::Mac;
 
 /// An interface and an address on it.
 pub type Hop = (u32, IpAddr);
+
+#[derive(Clone, Copy)]
+pub enum HopSource {
+    Configuration,
+    Routes,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Neighbour {
@@ -28,8 +36,9 @@ pub struct Tables {
     links: HashMap<u32, Link>,
     names: HashMap<String, u32>,
     neighbours: HashMap<Hop, Neighbour>,
-    /// The next hops that sessions use.
-    wanted: HashSet<Hop>,
+    /// The next hops that sessions use, by where they come from.
+    wanted: [HashSet<Hop>; 2],
+    pub(super) addresses: Addresses,
 }
 
 impl Tables {
@@ -43,6 +52,17 @@ impl Tables {
 
     pub fn find(&self, name: &str) -> Option<&Link> {
         self.link(*self.names.get(name)?)
+    }
+
+    /// The bridge or the VRF that a link belongs to, if it is of that kind.
+    pub fn master(&self, index: u32, kind: LinkKind) -> Option<u32> {
+        self.link(index)?
+            .master
+            .filter(|&master| self.link(master).is_some_and(|link| link.kind == kind))
+    }
+
+    pub fn addresses(&self) -> &Addresses {
+        &self.addresses
     }
 
     pub fn has_carrier(&self, name: &str) -> bool {
@@ -65,7 +85,11 @@ impl Tables {
 
     /// The next hops in use, for a successor: the kernel may have forgotten them.
     pub fn next_hops(&self) -> Vec<(Hop, [u8; 6])> {
-        self.wanted.iter().filter_map(|&hop| Some((hop, self.neighbour(hop)?.0))).collect()
+        self.wanted
+            .iter()
+            .flatten()
+            .filter_map(|&hop| Some((hop, self.neighbour(hop)?.0)))
+            .collect()
     }
 
     pub fn remember(&mut self, next_hops: Vec<(Hop, [u8; 6])>) {
@@ -75,17 +99,24 @@ impl Tables {
     }
 
     /// True if they are not the same as before.
-    pub(super) fn set_next_hops(&mut self, next_hops: HashSet<Hop>) -> bool {
-        std::mem::replace(&mut self.wanted, next_hops) != self.wanted
+    pub(super) fn set_next_hops(&mut self, source: HopSource, next_hops: HashSet<Hop>) -> bool {
+        let wanted = &mut self.wanted[source as usize];
+        std::mem::replace(wanted, next_hops) != *wanted
     }
 
     pub(super) fn unconfirmed_next_hops(&self) -> Vec<Hop> {
         let is_confirmed = |hop: &Hop| self.neighbours.get(hop).is_some_and(|n| n.confirmed);
-        self.wanted.iter().copied().filter(|hop| !is_confirmed(hop)).collect()
+        self.wanted.iter().flatten().copied().filter(|hop| !is_confirmed(hop)).collect()
     }
 
     /// Takes the kernel's whole tables.
-    pub(super) fn replace(&mut self, links: &[LinkMessage], neighbours: &[NeighbourMessage]) {
+    pub(super) fn replace(
+        &mut self,
+        links: &[LinkMessage],
+        neighbours: &[NeighbourMessage],
+        addresses: &[AddressMessage],
+    ) {
+        self.addresses.replace(addresses);
         (self.links, self.names) = Default::default();
         for message in links {
             self.set_link(message.header.index, Some(Link::from(message)));
@@ -115,6 +146,8 @@ impl Tables {
                 self.set_link(message.header.index, None);
                 true
             }
+            Message::NewAddress(message) => self.addresses.update(&message, true),
+            Message::DelAddress(message) => self.addresses.update(&message, false),
             Message::NewNeighbour(message) => self.update_neighbour(&message, true),
             Message::DelNeighbour(message) => self.update_neighbour(&message, false),
             _ => false,
@@ -140,7 +173,7 @@ impl Tables {
         let Some(hop) = address.map(|address| (message.header.ifindex, address)) else {
             return false;
         };
-        let wanted = self.wanted.contains(&hop);
+        let wanted = self.wanted.iter().any(|hops| hops.contains(&hop));
         if !present && !wanted {
             self.neighbours.remove(&hop);
             return false;
@@ -178,7 +211,7 @@ mod tests {
     fn a_next_hop_outlives_a_flush_and_other_neighbours_do_not() {
         let (mut tables, [(ours, used), (other, unused)]) =
             (Tables::default(), [2, 3].map(neighbour));
-        tables.set_next_hops([ours].into());
+        tables.set_next_hops(HopSource::Routes, [ours].into());
         assert!(tables.apply(Message::NewNeighbour(used.clone())));
         assert!(!tables.apply(Message::NewNeighbour(unused.clone())));
         assert!(tables.unconfirmed_next_hops().is_empty());

@@ -15,6 +15,7 @@ pub(crate) mod negotiation;
 pub mod ping;
 pub mod redundancy;
 pub mod selection;
+pub(crate) mod spread;
 pub mod static_status;
 pub mod time;
 pub mod vccv;

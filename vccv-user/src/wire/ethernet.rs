@@ -11,6 +11,9 @@ use super::{array, u16_be};
 /// Network control, so that congestion drops customer traffic before OAM.
 pub const PRIORITY: u8 = 6;
 
+/// With no tags.
+pub(crate) const HEADER_LEN: usize = 14;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
@@ -48,7 +51,7 @@ impl FromStr for Mac {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Vlan {
     pub id: u16,
     /// An 802.1ad service tag rather than an 802.1Q one.

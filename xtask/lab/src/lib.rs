@@ -8,6 +8,7 @@ mod netns;
 pub mod peers;
 mod process;
 mod raw;
+pub mod routed;
 mod vccvd;
 pub mod wait;
 

@@ -108,7 +108,7 @@ fn environment(session: &Session) -> Vec<(&'static str, String)> {
         ("VCCV_DIAG", condition.diag.code().to_string()),
         ("VCCV_DEFECTS", defects.join(",")),
         ("VCCV_REASON", reason.unwrap_or_default()),
-        ("VCCV_INTERFACE", session.config().interface.clone()),
+        ("VCCV_INTERFACE", session.interface()),
         ("VCCV_CIRCUIT", session.attachment_circuit().unwrap_or_default().into()),
         ("VCCV_LOCAL_LABEL", label(session.local_label())),
         ("VCCV_REMOTE_LABEL", label(session.remote_label())),

@@ -42,8 +42,7 @@ impl Captures {
             (punted.frame.as_bytes().to_vec(), punted.reason == PuntReason::Sent);
         // The XDP program wrote its tag over the destination, which was ours.
         if let Some(destination) = frame.first_chunk_mut().filter(|_| !sent) {
-            *destination =
-                session.adjacency().map_or([0; 6], |adjacency| adjacency.header.source.0);
+            *destination = session.link_addresses().map_or([0; 6], |(own, _)| own.0);
         }
         session.plan().keys.iter().for_each(|keys| keys.hide_passwords(&mut frame));
         let time_ns = (UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)

@@ -1,6 +1,7 @@
 //! Turns what the engines report into numbered events, for watchers and the log.
 
 use std::cell::RefCell;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
@@ -9,7 +10,7 @@ use tracing::{info, warn};
 
 use crate::api;
 use crate::daemon::logging::Throttle;
-use crate::daemon::sessions::{Session, explain};
+use crate::daemon::sessions::{Leg, PathFault, PathState, Session, explain};
 use crate::dataplane::now;
 use crate::engine::{Change, UNSTRETCHED};
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Micros, Nanos};
@@ -149,11 +150,89 @@ impl Events {
         publisher.publish(&api::Event::Signalling(event));
     }
 
+    /// One line for all the pseudowires that share a path.
+    pub fn log_path(&self, far_pe: IpAddr, before: &PathState, after: &PathState) {
+        if !is_routed(before, after) || !self.0.borrow_mut().change_lines.admit() {
+            return;
+        }
+        match after {
+            Ok(legs) => {
+                let all: Vec<String> = legs.members().iter().map(|leg| explain::leg(leg)).collect();
+                info!("path to {far_pe}: {}", all.join(", and "));
+            }
+            Err(fault) => warn!("path to {far_pe}: {}", fault.words()),
+        }
+    }
+
+    /// Does nothing unless this session's own next hop has changed.
+    pub fn path(&self, session: &Session, before: &PathState, after: &PathState) {
+        let [old, new] =
+            [before, after].map(|state| state.as_ref().map(|legs| legs.get(session.bucket())));
+        let is_same = match (old, new) {
+            (Ok(Some(old)), Ok(Some(new))) => {
+                (&old.interface, old.next_hop, &old.labels)
+                    == (&new.interface, new.next_hop, &new.labels)
+            }
+            _ => old == new,
+        };
+        if is_same || !is_routed(before, after) {
+            return;
+        }
+        let mut publisher = self.0.borrow_mut();
+        let sequence = publisher.next_sequence();
+        if publisher.is_watched() {
+            publisher.publish(&api::Event::Path(api::PathChange {
+                sequence,
+                time: wall_clock(now()),
+                name: session.name().to_owned(),
+                path: new.ok().flatten().map(|leg| describe_leg(session, leg)),
+                reason: match new {
+                    Ok(leg) => {
+                        format!("path: {}", leg.map(|leg| explain::leg(leg)).unwrap_or_default())
+                    }
+                    Err(fault) => format!("no path: {}", fault.words()),
+                },
+            }));
+        }
+    }
+
     /// Called once a second.
     pub fn tick(&self) {
         let mut publisher = self.0.borrow_mut();
         publisher.change_lines.tick();
         publisher.stall_lines.tick();
+    }
+}
+
+/// A far PE on the session's own link comes and goes as any neighbour does, which is no news.
+fn is_routed(before: &PathState, after: &PathState) -> bool {
+    [before, after].into_iter().any(|state| match state {
+        Ok(legs) => legs.members().iter().any(|leg| leg.is_from_route),
+        Err(fault) => matches!(fault, PathFault::NoRoute(_)),
+    })
+}
+
+/// Those that are configured.
+pub fn tunnel_labels(session: &Session) -> impl Iterator<Item = u32> {
+    session
+        .encapsulation()
+        .labels()
+        .into_iter()
+        .flat_map(|labels| &labels.tunnel)
+        .map(|label| label.value())
+}
+
+pub fn describe_leg(session: &Session, leg: &Leg) -> api::Path {
+    api::Path {
+        interface: leg.interface.clone(),
+        next_hop: leg.next_hop.to_string(),
+        tunnel_labels: leg
+            .labels
+            .iter()
+            .map(|label| label.value())
+            .chain(tunnel_labels(session))
+            .collect(),
+        note: leg.note.clone(),
     }
 }
 

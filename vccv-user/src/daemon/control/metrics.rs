@@ -160,9 +160,9 @@ impl Families {
         }
     }
 
-    fn add_session(&mut self, s: &Session) {
-        let labels =
-            &[("interface", s.interface.as_str()), ("kind", s.kind.name()), ("name", &s.name)];
+    /// `interface` is the configured one, so that a reroute starts no new series.
+    fn add_session(&mut self, s: &Session, interface: &str) {
+        let labels = &[("interface", interface), ("kind", s.kind.name()), ("name", &s.name)];
         self.add(
             "session_up",
             "Whether the session is Up.",
@@ -231,10 +231,12 @@ async fn render(daemon: &Daemon) -> Result<Vec<u8>> {
     // Each family's lines must stand together, so they are gathered as text, which is far smaller.
     let mut texts: BTreeMap<&str, Vec<u8>> = BTreeMap::new();
     for chunk in std::iter::once(&[][..]).chain(ids.chunks(SNAPSHOTS_PER_JOB)) {
-        show::sessions(daemon, chunk, &Filter::default())
-            .await?
-            .iter()
-            .for_each(|session| families.add_session(session));
+        for session in show::sessions(daemon, chunk, &Filter::default()).await? {
+            let table = daemon.sessions.read();
+            let interface =
+                table.find(&session.name).map_or("", |(_, own)| &own.config().interface);
+            families.add_session(&session, interface);
+        }
         for (name, family) in std::mem::take(&mut families.0) {
             let (mut lines, text) = (Vec::new(), texts.entry(name).or_default());
             TextEncoder::new().encode(&[family], &mut lines)?;

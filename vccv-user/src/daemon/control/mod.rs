@@ -91,6 +91,10 @@ impl Client {
             Request::Reload => self.reply(&daemon.reload().await?).await,
             Request::Add { text, path } => self.reply(&daemon.add(text, path).await?).await,
             Request::Remove { name } => self.reply(&daemon.remove(name).await?).await,
+            Request::Rebalance => {
+                daemon.reroute(true).await?;
+                self.reply(&serde_json::json!({ "rebalanced": true })).await
+            }
             Request::Restart => self.restart(daemon).await,
             Request::Ping(options) => {
                 let mut run =

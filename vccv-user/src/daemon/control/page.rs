@@ -23,7 +23,7 @@ pub async fn page(daemon: &Daemon, request: &PageRequest) -> Result<Page> {
         {
             let (config, state) = (session.config(), s.condition.state);
             let is_named = || {
-                [&config.name, &config.interface]
+                [&config.name, &session.interface()]
                     .iter()
                     .any(|word| word.to_lowercase().contains(&text))
             };

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::events::describe;
+use super::events::{describe, describe_leg, tunnel_labels};
 use crate::api;
-use crate::config::Kind;
+use crate::config::{Kind, NextHop};
 use crate::daemon::sessions::{Session, SessionTable, explain};
 use crate::daemon::{Daemon, SessionId};
 use crate::dataplane::now;
@@ -23,7 +23,7 @@ pub fn select(table: &SessionTable, filter: &api::Filter) -> Result<Vec<SessionI
         None => table.ids(),
     };
     if let Some(interface) = &filter.interface {
-        ids.retain(|&id| table.get(id).is_some_and(|s| s.config().interface == *interface));
+        ids.retain(|&id| table.get(id).is_some_and(|s| s.interface() == *interface));
     }
     Ok(ids)
 }
@@ -43,7 +43,7 @@ pub async fn sessions(
                 .state
                 .is_none_or(|state| state == s.condition.state && !s.condition.is_unmonitored())
         })?;
-        let fault = daemon.egress.fault(&session.config().interface);
+        let fault = daemon.egress.fault(&session.interface());
         let detail = filter.name.is_some().then(|| detail(session, s));
         Some(api::Session { detail, ..summary(session, s, fault.as_deref(), has_grace) })
     };
@@ -55,7 +55,8 @@ fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool
     api::Session {
         name: session.config().name.clone(),
         kind: session.config().kind,
-        interface: session.config().interface.clone(),
+        interface: session.interface(),
+        path: path(session, s),
         state: s.condition.state,
         remote_state: s.remote.state,
         local_diag: s.condition.diag.code(),
@@ -85,6 +86,25 @@ fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool
         mep: mep(session, s),
         detail: None,
     }
+}
+
+fn path(session: &Session, s: &Snapshot) -> Option<api::Path> {
+    if let Some(leg) = session.leg() {
+        // Answered checks prove that an unlabelled route ends at the far PE.
+        let is_proven =
+            s.condition.state == State::Up && session.encapsulation().labels().is_some();
+        let path = describe_leg(session, &leg);
+        return Some(api::Path { note: path.note.filter(|_| !is_proven), ..path });
+    }
+    session.next_hop_mac().map(|mac| api::Path {
+        interface: session.interface(),
+        next_hop: match session.config().next_hop {
+            NextHop::Address(address) => address.to_string(),
+            NextHop::Mac(_) => mac.to_string(),
+        },
+        tunnel_labels: tunnel_labels(session).collect(),
+        note: None,
+    })
 }
 
 fn pseudowire(session: &Session, s: &Snapshot) -> Option<api::Pseudowire> {
@@ -139,7 +159,7 @@ fn detail(session: &Session, s: &Snapshot) -> api::Detail {
     };
     api::Detail {
         encapsulation: explain::encapsulation(session),
-        next_hop_mac: session.adjacency().map(|adjacency| adjacency.header.destination.to_string()),
+        next_hop_mac: session.next_hop_mac().map(|mac| mac.to_string()),
         configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
         received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),
         last_discard: s.last_discard.map(str::to_owned),

@@ -16,11 +16,12 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use super::sockets::DeviceSockets;
+use super::sockets::{DeviceSockets, PortDevice};
 use super::steering::Copied;
 use crate::daemon::SessionId;
 use crate::dataplane::PreviousMaps;
-use crate::engine::{Edit, Event, PortId, PuntReason, Snapshot, Stats};
+use crate::engine::{Edit, Event, Exit, PortId, PuntReason, Snapshot, Stats};
+use crate::proto::spread::Spread;
 use crate::proto::time::Instant;
 
 /// The most jobs that one engine may have outstanding.
@@ -36,8 +37,10 @@ pub enum Command {
     Stats(Box<ThreadStats>),
     /// Adds, replaces or removes the sockets on a device.
     Sockets(u32, Option<Box<DeviceSockets>>),
-    /// Picks the device that a port sends on.
-    Egress(PortId, Option<u32>),
+    /// Picks the devices that a port sends on.
+    Egress(PortId, Spread<PortDevice>),
+    /// Sets shared paths, by their numbers.
+    Paths(Vec<(u32, Spread<Exit>)>),
     /// Comes back with the time of sending.
     Send(Vec<Outbound>, Instant),
     /// Starts or restarts turns, carrying on from another daemon's state if there is one.
@@ -52,6 +55,7 @@ pub enum Command {
 pub struct Outbound {
     pub session: SessionId,
     pub port: PortId,
+    pub bucket: u8,
     pub frame: BytesMut,
 }
 

@@ -13,6 +13,7 @@ use anyhow::{Context, Result, bail};
 use channel::{Command, ControlEnd, Job, MAX_JOBS, Report, Waker};
 pub use channel::{Outbound, PuntedFrame, ThreadStats};
 pub use sockets::DeviceSockets;
+use sockets::PortDevice;
 use steering::Steering;
 use thread::EngineThread;
 use tokio::io::unix::AsyncFd;
@@ -21,7 +22,8 @@ use tokio::sync::{Semaphore, oneshot};
 use super::SessionId;
 use crate::config;
 use crate::dataplane::{PreviousMaps, Shared, now, readiness};
-use crate::engine::{Edit, Engine, Event, PortId, Shard, Snapshot};
+use crate::engine::{Edit, Engine, Event, Exit, PortId, Shard, Snapshot};
+use crate::proto::spread::Spread;
 use crate::proto::time::Instant;
 
 /// Watchers are served between rounds, so in a mass failure the first events do not wait for the last.
@@ -175,9 +177,18 @@ impl Engines {
         self.execute_on_all(|_| Command::Sockets(ifindex, sockets.next())).await.map(drop)
     }
 
-    /// Picks the device that a port sends on.
-    pub async fn set_egress(&self, port: PortId, ifindex: Option<u32>) -> Result<()> {
-        self.execute_on_all(|_| Command::Egress(port, ifindex)).await.map(drop)
+    /// Picks the devices that a port sends on.
+    pub async fn set_egress(&self, port: PortId, ifindexes: &Spread<u32>) -> Result<()> {
+        let devices = || ifindexes.map(|&ifindex| PortDevice { ifindex, position: None });
+        self.execute_on_all(|_| Command::Egress(port, devices())).await.map(drop)
+    }
+
+    /// Sets shared paths, by their numbers.
+    pub async fn set_paths(&self, paths: &[(u32, Spread<Exit>)]) -> Result<()> {
+        for chunk in paths.chunks(SNAPSHOTS_PER_JOB) {
+            self.execute_on_all(|_| Command::Paths(chunk.to_vec())).await?;
+        }
+        Ok(())
     }
 
     /// Returns when the last of the frames left.

@@ -6,6 +6,7 @@ use super::channel::EngineEnd;
 use super::steering::Steering;
 use crate::dataplane::{self, PacketSocket, Xsk};
 use crate::engine::{EngineIo, Event, Inbox, PortId, PuntReason};
+use crate::proto::spread::Spread;
 use crate::proto::time::Instant;
 
 /// Frames read in one turn, over all sockets.
@@ -38,10 +39,16 @@ impl DeviceSockets {
 #[expect(clippy::vec_box, reason = "a device moves in and out without being copied or freed")]
 pub struct AllSockets(pub RefCell<Vec<Box<DeviceSockets>>>);
 
+/// A device that a port sends on.
+pub struct PortDevice {
+    pub ifindex: u32,
+    /// Among this thread's devices.
+    pub position: Option<usize>,
+}
+
 pub struct Output<'a> {
     devices: &'a AllSockets,
-    /// For each port, the ifindex that it sends on, and that device's position.
-    ports: Vec<(Option<u32>, Option<usize>)>,
+    ports: Vec<Spread<PortDevice>>,
     pub channel: EngineEnd,
     /// Frames are waiting for a driver that was busy.
     pub backlog: bool,
@@ -52,10 +59,10 @@ impl<'a> Output<'a> {
         Self { devices, ports: Vec::new(), channel, backlog: false }
     }
 
-    pub fn set_port(&mut self, port: PortId, ifindex: Option<u32>) {
+    pub fn swap_port(&mut self, port: PortId, devices: &mut Spread<PortDevice>) {
         let port = usize::from(port);
-        self.ports.resize(self.ports.len().max(port + 1), (None, None));
-        self.ports[port].0 = ifindex;
+        self.ports.resize_with(self.ports.len().max(port + 1), Spread::default);
+        std::mem::swap(&mut self.ports[port], devices);
         self.locate_devices();
     }
 
@@ -70,8 +77,9 @@ impl<'a> Output<'a> {
 
     fn locate_devices(&mut self) {
         let devices = self.devices.0.borrow();
-        for (ifindex, position) in &mut self.ports {
-            *position = devices.iter().position(|device| Some(device.ifindex) == *ifindex);
+        for PortDevice { ifindex, position } in self.ports.iter_mut().flat_map(Spread::members_mut)
+        {
+            *position = devices.iter().position(|device| device.ifindex == *ifindex);
         }
     }
 }
@@ -84,7 +92,13 @@ impl EngineIo for Output<'_> {
 
     #[inline]
     fn send(&mut self, port: PortId, frame: &[u8]) -> bool {
-        let Some(&(_, Some(position))) = self.ports.get(usize::from(port)) else { return false };
+        self.send_spread(port, 0, frame)
+    }
+
+    #[inline]
+    fn send_spread(&mut self, port: PortId, bucket: u8, frame: &[u8]) -> bool {
+        let chosen = self.ports.get(usize::from(port)).and_then(|devices| devices.get(bucket));
+        let Some(position) = chosen.and_then(|device| device.position) else { return false };
         let Ok(mut devices) = self.devices.0.try_borrow_mut() else { return false };
         let device = &mut devices[position];
         match &mut device.fallback {

@@ -153,7 +153,7 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
         Command::Send(frames, at) => {
             *at = now();
             for frame in frames.iter() {
-                if output.send(frame.port, &frame.frame)
+                if output.send_spread(frame.port, frame.bucket, &frame.frame)
                     && engine.is_captured(frame.session.number())
                 {
                     output.post(PuntReason::Sent, frame.session.number(), *at, &frame.frame);
@@ -170,6 +170,9 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
         }
         Command::Attached => engine.set_outage(Outage::NotAttached, false, now()),
         Command::Freeze => engine.freeze(now()),
-        Command::Egress(port, ifindex) => output.set_port(*port, *ifindex),
+        Command::Egress(port, devices) => output.swap_port(*port, devices),
+        Command::Paths(paths) => {
+            paths.iter_mut().for_each(|(id, exits)| engine.swap_path(*id, exits))
+        }
     }
 }

@@ -172,12 +172,13 @@ fn outbound(
     channel_type: u16,
     message: &[u8],
 ) -> Option<Outbound> {
-    let adjacency = session.adjacency()?;
-    let mut frame = session.channel()?.frame(&adjacency.header, channel_type, message)?;
-    frame.ip_headers[0] =
-        (channel_type != CHANNEL_STATUS).then(|| frame.bytes.len() - message.len());
-    let frame = frame.marked(session.config().traffic_class).bytes;
-    Some(Outbound { session: id, port: adjacency.port, frame })
+    let (port, frame) = session.whole_frame(|link| {
+        let mut frame = session.channel()?.frame(link, channel_type, message)?;
+        frame.ip_headers[0] =
+            (channel_type != CHANNEL_STATUS).then(|| frame.bytes.len() - message.len());
+        Some(frame)
+    })?;
+    Some(Outbound { session: id, port, bucket: session.bucket(), frame })
 }
 
 #[cfg(test)]

@@ -50,7 +50,7 @@ impl StatusExchange {
         });
         machine.set_local(now, local);
         // A peer that could not hear us, or that has just started, lacks our status.
-        let is_audible = session.adjacency().is_some()
+        let is_audible = session.next_hop_mac().is_some()
             && (session.condition().state == State::Up || !session.encapsulation().has_bfd());
         if !std::mem::replace(&mut self.was_audible, is_audible) && is_audible {
             machine.repeat(now);

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
+use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -24,7 +25,7 @@ use crate::daemon::engines::{Engines, SNAPSHOTS_PER_JOB};
 use crate::daemon::ldp::Ldp;
 use crate::daemon::sessions::{PersistedState, Session};
 use crate::daemon::settings::Settings;
-use crate::daemon::xdp::Xdp;
+use crate::daemon::xdp::{Paths, Xdp};
 use crate::daemon::{Arguments, Daemon};
 use crate::dataplane::{LoadOptions, OBJECT, Pins, PreviousMaps, Program, now, thread};
 use crate::netlink::{Netlink, Updates};
@@ -59,7 +60,7 @@ pub async fn prepare(
     arguments: &Arguments,
     handover: Option<&HandoverSocket>,
 ) -> Result<(Daemon, Updates, Start)> {
-    let (config, state_file, stored) = read_config(arguments, handover.is_some())?;
+    let (config, state_file, mut stored) = read_config(arguments, handover.is_some())?;
     let capacity = config.capacity();
     let Config { context, sessions, mentions } = config;
     let settings = &context.daemon;
@@ -84,9 +85,11 @@ pub async fn prepare(
     shared.engine_count.store(engines.thread_count() as u32, Relaxed);
     shared.namespace.store(inherited::namespace(), Relaxed);
     // What sessions were told belongs to their state, and goes when that does.
-    let (persisted, next_hops) =
-        previous_maps.as_ref().map(|_| (stored.sessions, stored.next_hops)).unwrap_or_default();
-    netlink.remember(next_hops);
+    let has_predecessor = previous_maps.is_some();
+    let (additions, held_circuits) = (take(&mut stored.additions), take(&mut stored.held_circuits));
+    let inherited = if has_predecessor { stored } else { Contents::default() };
+    netlink.remember(inherited.next_hops, inherited.local_addresses);
+    let persisted = inherited.sessions;
     let path = std::path::absolute(&arguments.config)?;
     let daemon = Daemon {
         process: Process {
@@ -98,14 +101,15 @@ pub async fn prepare(
         },
         state_file,
         ldp: Ldp::new(context.ldp.clone()),
-        settings: Settings::new(path, context, mentions, stored.additions),
+        settings: Settings::new(path, context, mentions, additions),
         sessions: Default::default(),
         engines,
         netlink,
         xdp: Mutex::new(Xdp::new(program, pins, links)),
         egress: Default::default(),
+        paths: Paths::new(has_predecessor.then_some(inherited.core_interfaces)),
         oam: Default::default(),
-        actions: Actions::new(stored.held_circuits),
+        actions: Actions::new(held_circuits),
         events: Default::default(),
         captures: Default::default(),
     };
@@ -191,11 +195,10 @@ impl Start {
             .sessions
             .write()
             .insert_all(self.sessions.into_iter().map(session), previous.collect());
-        daemon.update_interfaces(xdp).await?;
-        if let Some((name, fault)) = xdp.first_hard_fault() {
+        daemon.commit(xdp, Pending::inserted(fresh)).await?;
+        if let Some((name, fault)) = xdp.fatal_fault() {
             bail!("{}: {fault}", daemon.settings.describe_interface(name));
         }
-        daemon.commit(xdp, Pending::inserted(fresh)).await?;
         thread::release_memory();
 
         let mut ldp_descriptors = HashMap::new();

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, OpenOptions};
 use std::io::{ErrorKind, Write};
+use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -18,7 +19,7 @@ use crate::daemon::sessions::{PersistedState, Session};
 use crate::daemon::settings::Addition;
 use crate::netlink::Hop;
 
-/// Version 2 adds fields to a session, which have defaults.
+/// Version 2 adds fields, which have defaults.
 const VERSION: u32 = 2;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -31,6 +32,12 @@ pub struct Contents {
     pub held_circuits: BTreeSet<String>,
     #[serde(default)]
     pub next_hops: Vec<(Hop, [u8; 6])>,
+    /// The IP peers' local addresses that the host has had.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub local_addresses: BTreeSet<IpAddr>,
+    /// Those that routes have used, if the file lists none.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub core_interfaces: BTreeSet<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -118,6 +125,8 @@ impl Daemon {
             sessions: told.map(|(_, session)| persisted(session)).collect(),
             held_circuits: self.actions.carriers().held(),
             next_hops: self.netlink.tables().next_hops(),
+            local_addresses: self.netlink.tables().addresses().known(),
+            core_interfaces: self.paths.learned(),
         })
     }
 }
@@ -146,7 +155,10 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let file = StateFile::beside(&dir.path().join("s"));
         let added = r#""usable":false,"peer_refresh":30,"pings":{"reachable":false,"was_answered":true},"standby":true"#;
-        let text = EVERY_FIELD.replace(":1,\"add", ":2,\"add").replace(r#""usable":false"#, added);
+        let text = EVERY_FIELD
+            .replace(":1,\"add", ":2,\"add")
+            .replace(r#""usable":false"#, added)
+            .replace("]]]}", r#"]]],"local_addresses":["192.0.2.1"],"core_interfaces":["eth0"]}"#);
         fs::write(&file.path, &text).unwrap();
         file.write(&file.read()).unwrap();
         assert_eq!(fs::read_to_string(&file.path).unwrap(), text);

@@ -1,6 +1,6 @@
 //! States, changes and encapsulations in an operator's words.
 
-use super::Session;
+use super::{Leg, Session};
 use crate::config::NextHop;
 use crate::engine::{Change, Snapshot};
 use crate::proto::assessment::Assessment;
@@ -8,7 +8,7 @@ use crate::proto::bfd::Role;
 use crate::proto::defects::Defect;
 use crate::proto::encap::{ControlChannel, Encapsulation, Transport};
 use crate::proto::mep::Misconnection;
-use crate::proto::monitor::Condition;
+use crate::proto::monitor::{Condition, NoPath};
 use crate::proto::time::{Instant, Micros, Nanos, SECOND};
 use crate::wire::bfd::{Diag, State};
 use crate::wire::status::Status;
@@ -21,6 +21,10 @@ pub fn change(change: &Change) -> String {
         State::Up => service(&change.new).unwrap_or_else(|| "the path is up".into()),
         State::AdminDown => "disabled".into(),
         _ if change.old_state == State::AdminDown => "enabled".into(),
+        _ if change.new.no_path == Some(NoPath::NoRoute) => {
+            "no route to the far PE can be used".into()
+        }
+        _ if change.new.no_path.is_some() => "the local address is gone".into(),
         _ if change.silence_us > 0 => {
             format!("nothing received for {}", Micros(change.silence_us.into()))
         }
@@ -117,16 +121,35 @@ pub fn not_up(
     snapshot: &Snapshot,
     fault: Option<&str>,
 ) -> Option<String> {
+    let words = own_reason(now, session, snapshot, fault)?;
+    let is_unproven = matches!(snapshot.condition.state, State::Down | State::Init);
+    Some(match session.leg().and_then(|leg| leg.note.clone()).filter(|_| is_unproven) {
+        Some(note) => format!("{words}; {note}"),
+        None => words,
+    })
+}
+
+fn own_reason(
+    now: Instant,
+    session: &Session,
+    snapshot: &Snapshot,
+    fault: Option<&str>,
+) -> Option<String> {
     let (condition, remote) = (&snapshot.condition, snapshot.remote);
     let has_bfd = session.plan().profile.role != Role::Off;
     Some(match (condition.state, fault, session.config().next_hop) {
         (State::Up, ..) => return service(condition),
         (State::AdminDown, ..) => "disabled".into(),
-        (_, Some(fault), _) => format!("interface {}: {fault}", session.config().interface),
+        (_, Some(fault), _) => format!("interface {}: {fault}", session.interface()),
         _ if let Some(fault) = session.fault() => fault.into(),
-        _ if session.inputs().unsignalled => unsignalled(session),
+        // Before signalling, which needs the route too.
+        _ if let Some(fault) = session.path().and_then(|path| path.fault()) => fault.words().into(),
+        _ if let Some(address) = session.local_address().filter(|_| condition.no_path.is_some()) => {
+            format!("the host no longer has the local address, {address}")
+        }
+_ if session.inputs().unsignalled => unsignalled(session),
         _ if let Some(refusal) = session.refusal() => format!("no VCCV is sent: {refusal}"),
-        (_, _, NextHop::Address(hop)) if session.adjacency().is_none() => {
+        (_, _, NextHop::Address(hop)) if session.next_hop_mac().is_none() => {
             format!("next hop {hop} is unresolved")
         }
         _ if snapshot.no_sublayer_at.is_some_and(|at| now - at < SUBLAYER_HINT) => {
@@ -158,6 +181,15 @@ pub fn unsignalled(session: &Session) -> String {
     session
         .trouble()
         .map_or("not signalled yet".into(), |trouble| format!("not signalled: {trouble}"))
+}
+
+pub fn leg(leg: &Leg) -> String {
+    let mut words = format!("by {} on {}", leg.next_hop, leg.interface);
+    let labels: Vec<String> = leg.labels.iter().map(ToString::to_string).collect();
+    if !labels.is_empty() {
+        words += &format!(" with label {}", labels.join("/"));
+    }
+    leg.note.iter().fold(words, |words, note| format!("{words}; {note}"))
 }
 
 pub fn encapsulation(session: &Session) -> String {

@@ -2,12 +2,14 @@
 
 pub mod explain;
 mod identity;
+mod path;
 mod persisted;
 mod session;
 mod table;
 
 use std::cell::{Ref, RefCell, RefMut};
 
+pub use path::{Leg, PathFault, PathState, SharedPath};
 pub use persisted::PersistedState;
 pub use session::{Adjacency, Links, Session};
 pub use table::{Continuity, SessionTable};
@@ -33,16 +35,19 @@ pub mod samples {
     use crate::config::{self, Config};
     use crate::wire::ethernet;
 
-    pub const LINKS_UP: Links = Links { circuit_has_carrier: true, interface_is_down: false };
+    pub const LINKS_UP: Links =
+        Links { circuit_has_carrier: true, interface_is_down: false, has_lost_address: false };
 
-    /// Pseudowire `pw{index}` on `eth0`, with these keys besides. LDP is on.
+    /// Pseudowire `pw{index}` on `eth0`, with these keys besides. LDP is on. It has a fixed
+    /// next hop, unless the keys say `# routed`.
     pub fn config(index: u32, keys: &str) -> config::Session {
         let remote_label = if keys.contains("signalling") { "" } else { "remote_label = 99" };
+        let next_hop = if keys.contains("# routed") { "" } else { "next_hop = '192.0.2.2'" };
         let remote_address =
             if keys.contains("remote_address") { "" } else { "remote_address = '192.0.2.2'" };
         let text = format!(
             "[ldp]\nlsr_id = '192.0.2.1'\n[[pseudowire]]\nname = 'pw{index}'\ninterface = 'eth0'\n\
-             local_address = '192.0.2.1'\nlocal_label = {}\n{remote_label}\n{remote_address}\n{keys}",
+             local_address = '192.0.2.1'\nlocal_label = {}\n{remote_label}\n{remote_address}\n{next_hop}\n{keys}",
             100 + index
         );
         Config::parse(&text, "sample".as_ref()).unwrap().sessions.remove(0)

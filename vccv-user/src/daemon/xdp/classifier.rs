@@ -4,15 +4,15 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
-use vccv_common::maps::PATH_TP_LSP;
-use vccv_common::shared::{FEATURE_CHECK_MAC, FEATURE_L2TP, FEATURE_TP_LSP};
+use vccv_common::maps::{Ingress, PATH_TP_LSP};
+use vccv_common::shared::{FEATURE_CHECK_MAC, FEATURE_CORE, FEATURE_L2TP, FEATURE_TP_LSP};
 
 use super::interfaces::{Interfaces, tags};
 use crate::config;
 use crate::daemon::SessionId;
 use crate::daemon::sessions::Session;
-use crate::dataplane::{Program, Shared};
-use crate::netlink::Tables;
+use crate::dataplane::{MAX_TUNNEL_LABELS, Program, Shared};
+use crate::netlink::Netlink;
 use crate::proto::encap::{Match, ingress};
 
 /// The maps that hold sessions' entries.
@@ -32,6 +32,7 @@ pub struct ClassifierTables {
     /// By session.
     entries: Vec<Vec<Match>>,
     tunnel_labels: BTreeSet<u32>,
+    core_ports: BTreeSet<Ingress>,
     local_macs: BTreeSet<[u8; 6]>,
 }
 
@@ -63,16 +64,32 @@ impl ClassifierTables {
         entries.into_iter().flatten().try_for_each(|entry| maps.set_match(entry, false))
     }
 
+    pub fn update_core(
+        &mut self,
+        core: &[String],
+        interfaces: &Interfaces,
+        program: &mut Program,
+    ) -> Result<()> {
+        let ports = core.iter().filter_map(|name| interfaces.port(name));
+        let wanted =
+            ports.flat_map(|port| port.devices.iter().map(|&device| ingress(device, &port.tags)));
+        follow(&mut self.core_ports, wanted.collect(), |port, present| {
+            program.set_core_port(port, present)
+        })
+    }
+
     /// Writes what belongs to no one session. `features` are from a finished pass.
     pub fn update_globals(
         &mut self,
         features: u32,
         is_any_promiscuous: bool,
         settings: &config::Daemon,
-        tables: &Tables,
+        netlink: &Netlink,
         program: &mut Program,
     ) -> Result<()> {
-        let labels = settings.local_tunnel_labels.iter().map(|label| label.value()).collect();
+        let (tables, popped) = (netlink.tables(), netlink.routes().popped_labels());
+        let listed = settings.local_tunnel_labels.iter().map(|label| label.value());
+        let labels = listed.chain(popped.iter().copied()).take(MAX_TUNNEL_LABELS).collect();
         follow(&mut self.tunnel_labels, labels, |label, present| {
             program.set_tunnel_label(label, present)
         })?;
@@ -120,6 +137,10 @@ impl Pass<'_> {
             };
             matches.reserve_exact(port.devices.len());
             matches.extend(port.devices.iter().filter_map(to_match));
+        }
+        if session.receives_on_core() {
+            self.features |= FEATURE_CORE;
+            matches.extend(session.encapsulation().to_match(Ingress::CORE, id.number()));
         }
         for entry in &matches {
             self.features |= match entry {
@@ -185,7 +206,7 @@ mod tests {
 
     fn pass(classifier: &mut ClassifierTables, sessions: &SessionTable) -> (Writes, Vec<String>) {
         let (mut interfaces, mut writes) = (Interfaces::default(), Writes::new());
-        for name in interfaces.list(sessions).unwrap().into_keys() {
+        for name in interfaces.list(sessions, &[]).unwrap().into_keys() {
             interfaces.set(&name, Port::resolve(&name, &tables()).ok(), None);
         }
         let mut pass = classifier.start_pass(&interfaces);

@@ -64,6 +64,12 @@ impl Devices {
         })
     }
 
+    /// A driver's XDP can redirect only to a device whose driver has XDP too.
+    pub fn takes_redirects(&self, ifindex: u32) -> bool {
+        let is_native = |device: &Device| device.attachment.mode == Mode::Driver;
+        self.by_ifindex.get(&ifindex).is_some_and(is_native) || !self.in_use().any(is_native)
+    }
+
     pub fn is_any_promiscuous(&self, tables: &Tables) -> bool {
         self.by_ifindex.keys().filter_map(|&ifindex| tables.link(ifindex)).any(|l| l.promiscuous)
     }

@@ -1,4 +1,4 @@
-//! Which device each interface sends on, and why it cannot if there is none.
+//! Which devices each interface sends on, and why it cannot if there is none.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,13 +9,21 @@ use tokio::sync::Mutex;
 use crate::daemon::engines::Engines;
 use crate::engine::PortId;
 use crate::netlink::{Netlink, Port, Tables};
+use crate::proto::spread::Spread;
 
 struct EgressLink {
-    port: PortId,
-    /// Why the dataplane could not be programmed for the interface.
-    fault: Option<String>,
-    /// The device that the engines were last told to use, if they were told anything.
-    device: Option<Option<u32>>,
+    setup: Setup,
+    /// The devices that the engines were last told to use, if they were told anything.
+    devices: Option<Spread<u32>>,
+}
+
+/// What programming the dataplane made of an interface.
+pub(super) struct Setup {
+    pub port: PortId,
+    /// Why it failed.
+    pub fault: Option<String>,
+    /// The XDP program on any of our devices can send on this one.
+    pub takes_redirects: bool,
 }
 
 #[derive(Default)]
@@ -27,73 +35,127 @@ pub struct EgressLinks {
 }
 
 impl EgressLinks {
-    /// Each comes with its number and its fault. [`Self::update`] must follow.
-    pub(super) fn set_interfaces<'a>(
-        &self,
-        interfaces: impl Iterator<Item = (&'a str, PortId, Option<&'a str>)>,
-    ) {
-        let before = self.links.take();
-        let link = |(name, port, fault): (&str, PortId, Option<&str>)| {
-            let device = before.get(name).filter(|old| old.port == port).and_then(|old| old.device);
-            (name.to_owned(), EgressLink { port, fault: fault.map(str::to_owned), device })
+    /// [`Self::update`] must follow.
+    pub(super) fn set_interfaces<'a>(&self, interfaces: impl Iterator<Item = (&'a str, Setup)>) {
+        let mut before = self.links.take();
+        let link = |(name, setup): (&str, Setup)| {
+            let old = before.remove(name).filter(|old| old.setup.port == setup.port);
+            (name.to_owned(), EgressLink { setup, devices: old.and_then(|old| old.devices) })
         };
         self.links.replace(interfaces.map(link).collect());
     }
 
     /// Why an interface cannot carry sessions.
     pub fn fault(&self, interface: &str) -> Option<String> {
-        let links = self.links.borrow();
-        let link = links.get(interface)?;
-        link.fault
-            .clone()
-            .or_else(|| (link.device == Some(None)).then(|| "the link is down".into()))
+        let own = self.links.borrow().get(interface)?.setup.fault.clone();
+        own.or_else(|| self.is_down(interface).then(|| "the link is down".into()))
     }
 
     pub fn is_down(&self, interface: &str) -> bool {
-        self.links.borrow().get(interface).is_some_and(|link| link.device == Some(None))
+        let links = self.links.borrow();
+        links
+            .get(interface)
+            .and_then(|link| link.devices.as_ref())
+            .is_some_and(|d| d.members().is_empty())
     }
 
-    /// Tells the engines of every change.
-    pub async fn update(&self, netlink: &Netlink, engines: &Engines) -> Result<()> {
+    /// The port of an interface that works, and a device for the XDP program to send on.
+    pub(super) fn exit(&self, interface: &str) -> Option<(PortId, Option<u32>)> {
+        let links = self.links.borrow();
+        let EgressLink { setup, devices } =
+            links.get(interface).filter(|link| link.setup.fault.is_none())?;
+        let device = *devices.as_ref()?.members().first()?;
+        Some((setup.port, setup.takes_redirects.then_some(device)))
+    }
+
+    /// Tells the engines of every change. With `rebalance`, bonds are spread afresh.
+    pub async fn update(
+        &self,
+        netlink: &Netlink,
+        engines: &Engines,
+        rebalance: bool,
+    ) -> Result<()> {
         let _turn = self.updating.lock().await;
         let names: Vec<String> = self.links.borrow().keys().cloned().collect();
         for name in names {
-            let change = self.choose(&name, &netlink.tables());
-            if let Some((port, device)) = change {
-                engines.set_egress(port, device).await?;
+            let change = self.choose(&name, &netlink.tables(), rebalance);
+            if let Some((port, devices)) = change {
+                engines.set_egress(port, &devices).await?;
             }
         }
         Ok(())
     }
 
     /// `None` if nothing has changed.
-    fn choose(&self, name: &str, tables: &Tables) -> Option<(PortId, Option<u32>)> {
+    fn choose(
+        &self,
+        name: &str,
+        tables: &Tables,
+        rebalance: bool,
+    ) -> Option<(PortId, Spread<u32>)> {
         let mut links = self.links.borrow_mut();
         let link = links.get_mut(name)?;
-        let port = Port::resolve(name, tables).ok();
-        let device = port.and_then(|port| port.egress(link.device.flatten(), tables));
-        (link.device.replace(device) != Some(device)).then_some((link.port, device))
+        let current = link.devices.clone().filter(|_| !rebalance).unwrap_or_default();
+        let devices = Port::resolve(name, tables)
+            .map(|port| port.egress(&current, tables))
+            .unwrap_or_default();
+        (link.devices.replace(devices.clone()).as_ref() != Some(&devices))
+            .then_some((link.setup.port, devices))
+    }
+}
+
+#[cfg(test)]
+impl EgressLinks {
+    /// With these interfaces set up, numbered from 0.
+    pub(super) fn sample(names: &[&str], tables: &Tables) -> Self {
+        let (links, setup) =
+            (Self::default(), |port| Setup { port, fault: None, takes_redirects: true });
+        links.set_interfaces(names.iter().copied().zip((0..).map(setup)));
+        names.iter().for_each(|name| drop(links.choose(name, tables, false)));
+        links
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::netlink::samples::{set_running, tables};
+    use crate::netlink::LinkKind;
+    use crate::netlink::samples::{change, set_running, tables};
+
+    fn members(links: &EgressLinks, tables: &Tables, rebalance: bool) -> Option<Vec<u32>> {
+        let (_, devices) = links.choose("bond0", tables, rebalance)?;
+        let used: std::collections::BTreeSet<u32> =
+            (0..=255).filter_map(|b| devices.get(b).copied()).collect();
+        Some(used.into_iter().collect())
+    }
 
     #[test]
     fn a_bond_keeps_its_member_while_that_works_and_is_down_with_the_last() {
-        let (links, mut tables) = (EgressLinks::default(), tables());
-        let [first, second] = ["member0", "member1"].map(|name| tables.find(name).unwrap().index);
-        links.set_interfaces([("bond0", 4, None)].into_iter());
-        assert_eq!(links.choose("bond0", &tables), Some((4, Some(first))));
+        let mut tables = tables();
+        let links = EgressLinks::sample(&["bond0"], &tables);
+        assert_eq!(links.exit("bond0"), Some((0, Some(4))));
         set_running(&mut tables, "member0", false);
-        assert_eq!(links.choose("bond0", &tables), Some((4, Some(second))));
+        assert_eq!(members(&links, &tables, false), Some(vec![5]));
         set_running(&mut tables, "member0", true);
-        links.set_interfaces([("bond0", 4, None)].into_iter());
-        assert_eq!((links.choose("bond0", &tables), links.fault("bond0")), (None, None));
+        links.set_interfaces(
+            [("bond0", Setup { port: 0, fault: None, takes_redirects: true })].into_iter(),
+        );
+        assert_eq!((members(&links, &tables, false), links.fault("bond0")), (None, None));
         ["member0", "member1"].into_iter().for_each(|name| set_running(&mut tables, name, false));
-        assert_eq!(links.choose("bond0", &tables), Some((4, None)));
+        assert_eq!(members(&links, &tables, false), Some(vec![]));
         assert_eq!(links.fault("bond0").unwrap(), "the link is down");
+    }
+
+    #[test]
+    fn a_member_that_returns_to_an_lacp_bond_is_used_after_a_rebalance() {
+        let mut tables = tables();
+        change(&mut tables, "bond0", |link| {
+            link.kind = LinkKind::Bond { active: None, spreads: true }
+        });
+        set_running(&mut tables, "member0", false);
+        let links = EgressLinks::sample(&["bond0"], &tables);
+        set_running(&mut tables, "member0", true);
+        assert_eq!(members(&links, &tables, false), Some(vec![5]));
+        assert_eq!(members(&links, &tables, true), Some(vec![4, 5]));
     }
 }

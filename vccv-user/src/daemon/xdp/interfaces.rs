@@ -22,9 +22,16 @@ struct Interface {
 pub struct Interfaces(BTreeMap<String, Interface>);
 
 impl Interfaces {
-    /// Keeps just the interfaces that sessions name. Returns each with its number of sessions.
-    pub fn list(&mut self, sessions: &SessionTable) -> Result<BTreeMap<String, usize>> {
-        let mut counts: HashMap<&str, usize> = HashMap::new();
+    /// Keeps just the core interfaces and those that sessions name. Returns each with its
+    /// number of sessions.
+    pub fn list(
+        &mut self,
+        sessions: &SessionTable,
+        core: &[String],
+    ) -> Result<BTreeMap<String, usize>> {
+        let routed = sessions.iter().filter(|(_, session)| session.receives_on_core()).count();
+        let mut counts: HashMap<&str, usize> =
+            core.iter().map(|name| (name.as_str(), routed)).collect();
         for name in sessions.iter().flat_map(|(_, session)| session.config().interfaces()) {
             *counts.entry(name).or_default() += 1;
         }
@@ -48,13 +55,25 @@ impl Interfaces {
         std::mem::replace(&mut interface.fault, fault)
     }
 
-    /// Each with its number and its fault.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, PortId, Option<&str>)> {
-        self.0.iter().map(|(name, i)| (name.as_str(), i.id, i.fault.as_deref()))
+    /// Each with its number, its devices and its fault.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, PortId, &[u32], Option<&str>)> {
+        self.0.iter().map(|(name, i)| {
+            (
+                name.as_str(),
+                i.id,
+                i.port.as_ref().map_or(&[][..], |port| &port.devices),
+                i.fault.as_deref(),
+            )
+        })
     }
 
     pub fn faults(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.iter().filter_map(|(name, _, fault)| Some((name, fault?)))
+        self.iter().filter_map(|(name, .., fault)| Some((name, fault?)))
+    }
+
+    /// The faults of interfaces that suit us, but that we could not start on.
+    pub fn device_faults(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.faults().filter(|(name, _)| self.port(name).is_some())
     }
 
     pub fn port(&self, name: &str) -> Option<&Port> {
@@ -68,14 +87,14 @@ impl Interfaces {
         !ports.flat_map(|port| &port.devices).all(|&device| seen.insert(device))
     }
 
-    /// Adds the neighbour that it looked for, if any, to `next_hops`.
+    /// Adds the neighbour that it looked for, if any, to `next_hops`. A routed pseudowire has none.
     pub fn adjacency(
         &self,
         session: &Session,
         tables: &Tables,
         next_hops: &mut HashSet<Hop>,
     ) -> Option<Adjacency> {
-        let config = session.config();
+        let config = Some(session.config()).filter(|config| config.routing.is_none())?;
         let interface = self.0.get(&config.interface)?;
         let port = interface.port.as_ref()?;
         let destination = match config.next_hop {
@@ -108,7 +127,7 @@ mod tests {
     fn a_tagged_session_looks_for_its_next_hop_on_the_vlan_device() {
         let (sessions, mut tables) = (samples::table(&["vlans = [10]"]), tables());
         let mut interfaces = Interfaces::default();
-        assert_eq!(interfaces.list(&sessions).unwrap(), [("eth0".to_owned(), 1)].into());
+        assert_eq!(interfaces.list(&sessions, &[]).unwrap(), [("eth0".to_owned(), 1)].into());
         interfaces.set("eth0", Port::resolve("eth0", &tables).ok(), None);
         let (session, mut next_hops) = (sessions.get(SessionId::new(0)).unwrap(), HashSet::new());
         assert_eq!(interfaces.adjacency(session, &tables, &mut next_hops), None);
@@ -122,8 +141,8 @@ mod tests {
     #[test]
     fn a_new_interface_does_not_take_the_number_of_one_that_is_going() {
         let mut interfaces = Interfaces::default();
-        interfaces.list(&samples::table(&["also_receive_on = ['old']"])).unwrap();
-        interfaces.list(&samples::table(&["also_receive_on = ['new']"])).unwrap();
+        interfaces.list(&samples::table(&["also_receive_on = ['old']"]), &[]).unwrap();
+        interfaces.list(&samples::table(&["also_receive_on = ['new']"]), &[]).unwrap();
         assert_eq!((interfaces.0.len(), interfaces.0["new"].id), (2, 2));
     }
 }

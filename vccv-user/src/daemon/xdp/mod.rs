@@ -6,6 +6,7 @@ mod classifier;
 mod devices;
 mod egress;
 mod interfaces;
+mod paths;
 mod queues;
 
 use std::collections::{BTreeSet, HashSet};
@@ -14,7 +15,9 @@ use anyhow::Result;
 use classifier::ClassifierTables;
 use devices::Devices;
 pub use egress::EgressLinks;
+use egress::Setup;
 use interfaces::Interfaces;
+pub use paths::{PathChange, Paths};
 use tracing::{info, warn};
 
 use super::SessionId;
@@ -24,7 +27,7 @@ use super::settings::Settings;
 use crate::api;
 use crate::dataplane::{Attachment, Pins, Program};
 use crate::engine::Edit;
-use crate::netlink::{Hop, MISSING, Netlink, Port, Tables};
+use crate::netlink::{Hop, HopSource, Netlink, Port, Tables};
 
 /// Sessions handled between two chances for other tasks to run.
 const STRIDE: usize = 1024;
@@ -37,6 +40,7 @@ pub struct Surroundings<'a> {
     pub netlink: &'a Netlink,
     pub settings: &'a Settings,
     pub egress: &'a EgressLinks,
+    pub paths: &'a Paths,
 }
 
 pub struct Xdp {
@@ -74,14 +78,16 @@ impl Xdp {
         self.devices.attachments()
     }
 
-    /// An interface and its fault, unless it is only missing and so may yet appear.
-    pub fn first_hard_fault(&self) -> Option<(&str, &str)> {
-        self.interfaces.faults().find(|&(_, fault)| fault != MISSING)
+    /// An interface and its fault, if we could start on none. The sessions of one that is
+    /// missing or unsuited just wait.
+    pub fn fatal_fault(&self) -> Option<(&str, &str)> {
+        let any_works = self.interfaces.iter().any(|(.., fault)| fault.is_none());
+        self.interfaces.device_faults().next().filter(|_| !any_works)
     }
 
     /// Whether something may have changed that netlink does not announce.
     pub fn needs_attention(&self) -> bool {
-        self.first_hard_fault().is_some() || self.devices.have_changed()
+        self.interfaces.device_faults().next().is_some() || self.devices.have_changed()
     }
 
     /// Makes every attachment run our program.
@@ -113,9 +119,12 @@ impl Xdp {
 
     /// Works out what each configured interface is now, and starts on its devices.
     pub async fn update_interfaces(&mut self, around: Surroundings<'_>) -> Result<()> {
-        let Surroundings { sessions, engines, netlink, settings, egress } = around;
+        let Surroundings { sessions, engines, netlink, settings, egress, paths } = around;
         let (context, is_published) = (settings.current(), self.devices.is_published());
-        let listed = self.interfaces.list(&sessions.read())?;
+        paths.learn(&context.daemon.core_interfaces, netlink);
+        let core = paths.core(&context.daemon.core_interfaces);
+        let listed = self.interfaces.list(&sessions.read(), &core)?;
+        let mut warnings: Vec<String> = Vec::new();
         let mut used: BTreeSet<u32> = BTreeSet::new();
         for (name, session_count) in listed {
             let resolved = Port::resolve(&name, &netlink.tables());
@@ -132,17 +141,23 @@ impl Xdp {
             }
             match (self.interfaces.set(&name, port, fault.clone()), fault) {
                 (Some(_), None) => info!("interface {name:?} is ready"),
-                // At start-up, any other fault is the error that ends the process.
-                (old, Some(new))
-                    if old.as_ref() != Some(&new) && (is_published || new == MISSING) =>
-                {
-                    warn!("{}: {new}", settings.describe_interface(&name));
+                (old, Some(new)) if old.as_ref() != Some(&new) => {
+                    warnings.push(format!("{}: {new}", settings.describe_interface(&name)));
                 }
                 _ => {}
             }
         }
-        egress.set_interfaces(self.interfaces.iter());
-        egress.update(netlink, engines).await?;
+        // At start-up, a fatal fault is the error that ends the process.
+        if is_published || self.fatal_fault().is_none() {
+            warnings.iter().for_each(|warning| warn!("{warning}"));
+        }
+        self.classifier.update_core(&core, &self.interfaces, &mut self.program)?;
+        egress.set_interfaces(self.interfaces.iter().map(|(name, port, devices, fault)| {
+            let takes_redirects =
+                devices.iter().all(|&device| self.devices.takes_redirects(device));
+            (name, Setup { port, fault: fault.map(str::to_owned), takes_redirects })
+        }));
+        egress.update(netlink, engines, false).await?;
         // Until then, an attachment that we do not need is still another daemon's.
         if is_published {
             self.devices.close_except(&used, &mut self.program, engines).await?;
@@ -190,10 +205,13 @@ impl Xdp {
             features,
             self.devices.is_any_promiscuous(&netlink.tables()),
             &settings.current().daemon,
-            &netlink.tables(),
+            netlink,
             &mut self.program,
         )?;
-        netlink.set_next_hops(next_hops);
+        // A new one may have been resolved since it was looked up.
+        if netlink.set_next_hops(HopSource::Configuration, next_hops) {
+            netlink.announce_change();
+        }
         netlink.solicit().await;
         Ok(())
     }

@@ -12,6 +12,7 @@ pub(super) use timer::BatchContext;
 use vccv_common::tag::{Message, Tag};
 
 use super::governor::{UNSTRETCHED, stretched};
+use super::paths::Paths;
 use super::report::Snapshot;
 use super::template::Template;
 use super::{Edit, EngineIo, PortId, PuntReason, Shared, Slot, Stats};
@@ -31,6 +32,10 @@ pub struct Route {
     pub template: Template,
     /// The peer's packets arrive where ours leave, so the XDP program can answer them.
     pub is_symmetric: bool,
+    /// The shared path that gives the port and the link header, in place of these.
+    pub path: Option<u32>,
+    /// Picks one of several next hops, and one of a bond's members.
+    pub bucket: u8,
 }
 
 impl Route {
@@ -47,7 +52,13 @@ impl Route {
 
     /// `frame` ends with room for a BFD packet of `bfd_len` bytes.
     pub(crate) fn from_frame(port: PortId, frame: &Frame, bfd_len: usize) -> Option<Self> {
-        Some(Self { port, template: Template::new(frame, bfd_len)?, is_symmetric: true })
+        Some(Self {
+            port,
+            template: Template::new(frame, bfd_len)?,
+            is_symmetric: true,
+            path: None,
+            bucket: 0,
+        })
     }
 }
 
@@ -72,6 +83,8 @@ pub struct Entry {
     /// `None` until the next hop is known.
     route: Option<Route>,
     is_covered: bool,
+    /// Of its shared path, when the stand-in was last offered.
+    path_generation: u16,
     configured: Timers,
     reported: Condition,
     /// When a redirected packet, good or bad, was last read.
@@ -89,12 +102,20 @@ pub(super) struct Common {
     pub shared: Shared,
     pub offload: bool,
     pub stats: Stats,
+    pub paths: Paths,
 }
 
 impl Common {
     #[inline]
     pub fn turn<'a, L>(&'a mut self, io: &'a mut L, now: Instant) -> Turn<'a, L> {
-        Turn { io, stats: &mut self.stats, shared: &self.shared, offload: self.offload, now }
+        Turn {
+            io,
+            stats: &mut self.stats,
+            paths: &mut self.paths,
+            shared: &self.shared,
+            offload: self.offload,
+            now,
+        }
     }
 }
 
@@ -102,6 +123,7 @@ impl Common {
 pub(super) struct Turn<'a, L> {
     pub io: &'a mut L,
     pub stats: &'a mut Stats,
+    pub paths: &'a mut Paths,
     pub shared: &'a Shared,
     pub offload: bool,
     pub now: Instant,
@@ -128,6 +150,7 @@ impl Entry {
             is_captured: false,
             route,
             is_covered: false,
+            path_generation: 0,
             configured: timers,
             last_read: Instant(0),
             discarded: 0,

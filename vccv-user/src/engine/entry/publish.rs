@@ -1,6 +1,8 @@
 //! After any change to a session, brings everyone else up to date: the XDP
 //! program, the saved state and the control plane.
 
+use std::sync::atomic::Ordering::Release;
+
 use vccv_common::shared::{MODE_ABSORB, MODE_BLOCK, MODE_CAPTURE};
 
 use super::{Entry, Turn};
@@ -59,7 +61,7 @@ impl Entry {
 
     /// The XDP program answers only when a packet arrives, and never too soon
     /// after our last. So the longest gap is our least plus the peer's longest.
-    fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
+    pub(super) fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         let sender = self.monitor.sender();
         let (interval, heartbeat) = (sender.tx_interval(), sender.heartbeat());
         let least_gap = interval / 4 * 3;
@@ -69,13 +71,21 @@ impl Entry {
             && is_in_time
             && self.monitor.auth.is_none()
             && sender.sends_periodically();
-        let route = self.route.as_mut().filter(|route| qualifies && route.is_symmetric);
-        let frame = route.and_then(|route| {
-            route.template.fill(&heartbeat.emit()).map(|_| route.template.frame())
+        let path = self.route.as_ref().and_then(|route| route.path);
+        self.path_generation = path.map_or(0, |id| turn.paths.generation(id));
+        let answer = self.route.as_mut().filter(|_| qualifies).and_then(|route| {
+            route.template.fill(&heartbeat.emit())?;
+            let (frame, own_device) = (route.template.frame(), route.is_symmetric.then_some(0));
+            let Some(id) = route.path else { return Some((frame, own_device?)) };
+            let (exit, frame) = turn.paths.complete(id, route.bucket, frame)?;
+            Some((frame, own_device.or(exit.stand_in_device)?))
         });
-        if frame.is_some() || self.is_covered {
-            self.is_covered =
-                turn.shared.slot(self.session).set_stand_in(frame.map(|frame| (frame, least_gap)));
+        if answer.is_some() || self.is_covered {
+            let slot = turn.shared.slot(self.session);
+            // No frame may leave by another's device.
+            slot.set_stand_in(None);
+            slot.peer().stand_in_device.store(answer.map_or(0, |(_, device)| device), Release);
+            self.is_covered = slot.set_stand_in(answer.map(|(frame, _)| (frame, least_gap)));
         }
     }
 

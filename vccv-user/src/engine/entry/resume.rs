@@ -100,12 +100,10 @@ impl Entry {
         let last_tx = Instant(previous.stand_ins[number as usize].last_sent_ns.load(Relaxed));
         if let Some(source) = self.monitor.mep.as_mut().and_then(|mep| mep.source.as_mut()) {
             let (source_memory, source_history) = read_source(saved, peer, memory);
-            source.resume(turn.now, last_tx, source_memory);
-            source.set_history(source_history);
+            source.resume_with(turn.now, last_tx, source_memory, source_history);
             memory.tx_in_force = SLOW_INTERVAL;
         }
-        self.monitor.bfd.resume(turn.now, last_tx, memory);
-        self.monitor.bfd.set_history(history);
+        self.monitor.bfd.resume_with(turn.now, last_tx, memory, history);
         self.monitor.resume_alarms(alarms);
         if self.monitor.bfd.profile().role != Role::Off {
             // Carrying on is no change, and so no event.

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Common, Entry, Turn};
+use super::{Common, Entry, Route, Turn};
 use crate::engine::governor::stretched;
 use crate::engine::outage::{Outage, Outages};
 use crate::engine::stalls::Stalls;
@@ -131,7 +131,7 @@ impl Entry {
             && let Some(frame) =
                 route.template.verification(packet.as_bytes(), id.as_bytes(), &mut [0; _])
         {
-            send(self.session, self.is_captured, route.port, frame, turn);
+            send(self.session, self.is_captured, route, frame, turn);
         }
     }
 
@@ -141,7 +141,10 @@ impl Entry {
         match self.route.as_mut().and_then(|route| Some((route.template.fill(packet)?, route))) {
             Some((changed, route)) => {
                 is_new = changed;
-                send(self.session, self.is_captured, route.port, route.template.frame(), turn);
+                send(self.session, self.is_captured, route, route.template.frame(), turn);
+                if route.path.is_some_and(|id| turn.paths.generation(id) != self.path_generation) {
+                    self.offer_stand_in(turn);
+                }
             }
             None => turn.stats.tx_failed += 1,
         }
@@ -165,14 +168,22 @@ impl Entry {
 fn send(
     session: u32,
     is_captured: bool,
-    port: u16,
+    route: &Route,
     frame: &[u8],
     turn: &mut Turn<'_, impl EngineIo>,
 ) {
-    if !turn.io.send(port, frame) {
+    let whole = match route.path {
+        None => Some((route.port, frame)),
+        Some(id) => {
+            turn.paths.complete(id, route.bucket, frame).map(|(exit, frame)| (exit.port, frame))
+        }
+    };
+    let Some((_, frame)) =
+        whole.filter(|&(port, frame)| turn.io.send_spread(port, route.bucket, frame))
+    else {
         turn.stats.tx_failed += 1;
         return;
-    }
+    };
     turn.stats.tx_packets += 1;
     turn.shared.slot(session).count_sent();
     if is_captured {

@@ -60,10 +60,6 @@ impl Session {
         self.history
     }
 
-    pub(crate) fn set_history(&mut self, history: History) {
-        self.history = history;
-    }
-
     /// For a new session whose predecessor was gone for so long that the peer gave up on it.
     /// It counts as failed until it is Up again.
     pub(crate) fn inherit_failure(&mut self, state: State, history: History) {

@@ -31,8 +31,18 @@ impl Session {
     /// Carries on from `memory`, with a detection time that starts now. If our
     /// timers differ from those in force, a poll follows.
     pub fn resume(&mut self, now: Instant, last_tx: Instant, memory: Memory) {
+        self.resume_with(now, last_tx, memory, History::implied_by(&memory));
+    }
+
+    pub(crate) fn resume_with(
+        &mut self,
+        now: Instant,
+        last_tx: Instant,
+        memory: Memory,
+        history: History,
+    ) {
         (self.state, self.diag, self.silent) = (memory.state, memory.diag, memory.silent);
-        self.history = History::implied_by(&memory);
+        self.history = history;
         if memory.remote.multiplier != 0 && !matches!(self.profile().role, Role::Head | Role::Off) {
             (self.remote, self.last_rx) = (memory.remote, now);
         }
@@ -40,5 +50,8 @@ impl Session {
             self.timers.resume(memory.tx_in_force, memory.rx_in_force);
             (self.last_tx, self.has_sent) = (last_tx.min(now), true);
         }
+        // The path may have gone while no daemon ran.
+        let hold = self.hold.take();
+        self.hold_down(hold);
     }
 }

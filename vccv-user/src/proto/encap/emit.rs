@@ -56,6 +56,27 @@ impl Frame {
     }
 }
 
+/// What takes a frame of `ethertype` to a next hop: the link header and the tunnel's labels.
+/// It takes the place of the frame's own untagged Ethernet header.
+pub(crate) fn path_header(
+    link: &ethernet::Header,
+    tunnel: &[Label],
+    ethertype: u16,
+    class: u8,
+) -> BytesMut {
+    let mut bytes = BytesMut::new();
+    link.emit(if tunnel.is_empty() { ethertype } else { ETHERTYPE_MPLS }, &mut bytes);
+    let stack: Vec<Entry> = tunnel.iter().map(|&label| Entry::new(label, 255)).collect();
+    mpls::emit_stack(&stack, &mut bytes);
+    let mut bytes = Frame { bytes, ip_headers: [None; 2] }.marked(class).bytes;
+    if ethertype == ETHERTYPE_MPLS && !tunnel.is_empty() {
+        // More labels follow, so the last is not the bottom of the stack.
+        let flags_at = bytes.len() - 2;
+        bytes[flags_at] &= !1;
+    }
+    bytes
+}
+
 fn udp_bfd(addresses: Addresses, flow: Flow, bfd: &[u8]) -> Vec<u8> {
     ip::Header::new(addresses, PROTOCOL_UDP, 255).packet(&ip::udp_datagram(
         flow.source_port,

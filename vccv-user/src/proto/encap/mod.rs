@@ -6,6 +6,7 @@ mod matches;
 
 use std::net::IpAddr;
 
+pub(crate) use emit::path_header;
 pub use emit::{Flow, Frame};
 pub use matches::{Match, ingress};
 

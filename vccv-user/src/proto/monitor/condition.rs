@@ -8,6 +8,14 @@ use crate::proto::defects::{Defect, Defects};
 use crate::wire::bfd::{Diag, State};
 use crate::wire::status::Status;
 
+/// Why a session has no path at all. BFD does not wait its detection time for these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoPath {
+    NoRoute,
+    /// The host no longer has an IP peer's local address.
+    NoAddress,
+}
+
 /// What the control plane knows about a pseudowire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Inputs {
@@ -22,6 +30,7 @@ pub struct Inputs {
     pub awaits_pings: bool,
     /// The interface is down, or the next hop is not known.
     pub link_down: bool,
+    pub no_path: Option<NoPath>,
     pub admin_down_fails: bool,
     /// Our end keeps the pseudowire in standby (RFC 6870).
     pub standby: bool,
@@ -46,6 +55,7 @@ pub struct Condition {
     pub standby: bool,
     /// Of the BFD session.
     pub has_been_up: bool,
+    pub no_path: Option<NoPath>,
 }
 
 impl Condition {
@@ -74,6 +84,7 @@ impl Monitor {
         self.inputs = inputs;
         let diag = if self.carries_status { circuit::to_diag(inputs.circuit) } else { Diag::NONE };
         self.sessions().for_each(|session| session.set_status_diag(diag));
+        self.apply_alarms();
     }
 
     pub fn condition(&self) -> Condition {
@@ -116,7 +127,7 @@ impl Monitor {
             has_defects: !defects.is_empty(),
             status: inputs.circuit | peer_status,
             unsignalled: inputs.unsignalled,
-            link_down: inputs.link_down,
+            link_down: inputs.link_down || inputs.no_path.is_some(),
             admin_down_fails: inputs.admin_down_fails,
         });
         let standby = inputs.standby || peer_status.has(Status::STANDBY);
@@ -132,6 +143,7 @@ impl Monitor {
             monitored: has_bfd || inputs.awaits_pings || inputs.reachable.is_some(),
             standby,
             has_been_up: bfd.history().has_been_up,
+            no_path: inputs.no_path,
         }
     }
 

@@ -7,14 +7,14 @@ mod receive;
 
 use std::sync::Arc;
 
-pub use condition::{Condition, Inputs};
+pub use condition::{Condition, Inputs, NoPath};
 use vccv_common::codes::BFD_LEN;
 
 use super::auth::{Authenticator, Keys, MAX_PACKET};
 use super::bfd::{Pacing, Profile, Role, Session, Timers};
 use super::mep::{Alarms, Identifiers};
 use super::time::{Instant, SECOND};
-use crate::wire::bfd::{Control, State};
+use crate::wire::bfd::{Control, Diag, State};
 use crate::wire::mep_id::MepId;
 
 /// How a path is to be watched.
@@ -183,7 +183,9 @@ impl Monitor {
     }
 
     fn apply_alarms(&mut self) {
-        let diag = self.mep.as_ref().and_then(|mep| mep.alarms.diag());
+        let lacks_path = self.inputs.no_path.is_some() && self.bfd.profile().role != Role::Off;
+        let alarm = self.mep.as_ref().and_then(|mep| mep.alarms.diag());
+        let diag = alarm.or(lacks_path.then_some(Diag::PATH_DOWN));
         self.sessions().for_each(|session| session.hold_down(diag));
     }
 

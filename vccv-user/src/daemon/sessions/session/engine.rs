@@ -1,12 +1,12 @@
 //! What passes between a session and its engine.
 
-use super::{Adjacency, Session};
+use super::Session;
 use crate::daemon::SessionId;
-use crate::engine::{Change, Edit, Entry, Route};
+use crate::engine::{Change, Edit, Entry};
 use crate::proto::auth::Authenticator;
 use crate::proto::bfd::Role;
 use crate::proto::circuit::Circuit;
-use crate::proto::monitor::{Condition, Inputs, Monitor};
+use crate::proto::monitor::{Condition, Inputs, Monitor, NoPath};
 use crate::proto::time::Instant;
 
 /// Changes kept for each session.
@@ -17,6 +17,8 @@ const HISTORY: usize = 8;
 pub struct Links {
     pub circuit_has_carrier: bool,
     pub interface_is_down: bool,
+    /// The host had an IP peer's local address, and has it no longer.
+    pub has_lost_address: bool,
 }
 
 impl Session {
@@ -67,17 +69,14 @@ impl Session {
             unsignalled: self.config.negotiation().is_some() && signalled.is_none(),
             awaits_pings: schedule.is_some_and(|schedule| pings.is_binding(schedule)),
             link_down: self.follows_link()
-                && (links.interface_is_down || self.adjacency().is_none()),
+                && (links.interface_is_down || self.next_hop_mac().is_none()),
+            no_path: match &self.path {
+                Some(path) => path.has_no_route().then_some(NoPath::NoRoute),
+                None => links.has_lost_address.then_some(NoPath::NoAddress),
+            },
             admin_down_fails: self.config.admin_down_fails,
             standby: self.is_standby(),
         }
-    }
-
-    pub fn route(&self) -> Option<Route> {
-        let (Adjacency { port, header }, len) = (self.adjacency()?, self.plan().packet_len());
-        let frame = self.encapsulation().bfd_frame(header, self.flow, &vec![0; len])?;
-        let route = Route::from_frame(*port, &frame.marked(self.config.traffic_class), len)?;
-        Some(Route { is_symmetric: self.config.also_receive_on.is_empty(), ..route })
     }
 
     /// Starts a new BFD session for the engine to run.

@@ -2,17 +2,21 @@
 
 mod engine;
 mod status;
+mod way_out;
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::rc::Rc;
 
 pub use engine::Links;
 use status::FaultReport;
+pub use way_out::Adjacency;
 
-use super::PersistedState;
 use super::identity::identity;
+use super::{PersistedState, SharedPath};
 use crate::config::{self, Actions, Service};
 use crate::daemon::SessionId;
-use crate::engine::{Change, PortId, RestartKey};
+use crate::engine::{Change, RestartKey};
 use crate::proto::circuit::Circuit;
 use crate::proto::encap::{ControlChannel, Encapsulation, Flow};
 use crate::proto::ldp::Trouble;
@@ -21,18 +25,11 @@ use crate::proto::negotiation::{Negotiated, Signalled};
 use crate::proto::ping::{FALLBACK_INTERVAL, PingRecord, Schedule};
 use crate::proto::redundancy::Switchover;
 use crate::proto::selection::Refusal;
+use crate::proto::spread::bucket_of;
 use crate::proto::time::Nanos;
-use crate::wire::ethernet;
 use crate::wire::fec::Fec;
 use crate::wire::mpls::Label;
 use crate::wire::status::Status;
-
-/// Where a session's frames leave, and the link header that takes them to the next hop.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Adjacency {
-    pub port: PortId,
-    pub header: ethernet::Header,
-}
 
 pub struct Session {
     config: config::Session,
@@ -52,12 +49,19 @@ pub struct Session {
     trouble: Option<Trouble>,
     /// `None` until the next hop is known. An error says why the session cannot run.
     adjacency: Result<Option<Adjacency>, String>,
+    /// Takes the adjacency's place in a routed pseudowire.
+    path: Option<Rc<SharedPath>>,
+    receives_on_core: bool,
+    bucket: u8,
 }
 
 /// What it is configured and signalled to be.
 impl Session {
     pub fn new(config: config::Session, is_added: bool, persisted: PersistedState) -> Self {
         let mut session = Self {
+            bucket: bucket_of(&config.name),
+            path: None,
+            receives_on_core: false,
             config,
             is_added,
             persisted,
@@ -101,6 +105,12 @@ impl Session {
 
     pub fn fec(&self) -> Option<&Fec> {
         self.service()?.fec.as_ref()
+    }
+
+    /// Of an IP peer.
+    pub fn local_address(&self) -> Option<IpAddr> {
+        let Encapsulation::Ip(addresses) = self.config.encapsulation else { return None };
+        Some(addresses.source())
     }
 
     pub fn attachment_circuit(&self) -> Option<&str> {
@@ -278,20 +288,5 @@ impl Session {
 
     pub fn set_trouble(&mut self, trouble: Option<Trouble>) {
         self.trouble = trouble;
-    }
-
-    pub fn adjacency(&self) -> Option<&Adjacency> {
-        self.adjacency.as_ref().ok()?.as_ref()
-    }
-
-    /// Why the dataplane cannot be programmed for it.
-    pub fn fault(&self) -> Option<&str> {
-        self.adjacency.as_ref().err().map(String::as_str)
-    }
-
-    /// True if its frames now leave another way.
-    pub fn set_adjacency(&mut self, adjacency: Result<Option<Adjacency>, String>) -> bool {
-        let old = std::mem::replace(&mut self.adjacency, adjacency);
-        old.ok().flatten().as_ref() != self.adjacency()
     }
 }

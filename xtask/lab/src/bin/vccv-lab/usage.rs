@@ -74,11 +74,16 @@ pub fn map_bytes(pid: u32) -> Result<u64> {
 
 /// Frames sent on every interface but loopback.
 pub fn packets_sent(namespace: &Namespace) -> Result<u64> {
-    let table = namespace.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
+    namespace.enter(|| sent_by(|name| name != "lo"))
+}
+
+/// Frames sent on some interfaces of this thread's namespace.
+pub fn sent_by(is_chosen: impl Fn(&str) -> bool) -> Result<u64> {
+    let table = fs::read_to_string("/proc/thread-self/net/dev")?;
     let rows = table
         .lines()
         .filter_map(|line| line.split_once(':'))
-        .filter(|(name, _)| name.trim() != "lo");
+        .filter(|(name, _)| is_chosen(name.trim()));
     Ok(rows.filter_map(|(_, row)| row.split_whitespace().nth(9)?.parse::<u64>().ok()).sum())
 }
 

@@ -7,6 +7,7 @@ pub mod contender;
 mod cost;
 mod detection;
 mod report;
+mod routes;
 mod running;
 mod search;
 mod trial;
@@ -40,6 +41,8 @@ enum Part {
     Floor,
     /// Detection, mass failure, signalling, idle cost and classifier cost
     Checks,
+    /// Reroutes, with and without a full and busy routing table
+    Routes,
     /// CPU a packet, in turns with the bare loop
     Cost,
     /// vccv at set loads
@@ -143,6 +146,9 @@ pub fn run(options: &Options) -> Result<()> {
         results.signalling_seconds = Some(step("signalling", checks::signalling_seconds)?);
         results.idle_percent =
             Some(step("idle", || checks::idle_percent(span.min(Duration::from_secs(10))))?);
+    }
+    if runs(Part::Routes) {
+        results.routes = Some(step("reroutes", routes::run)?);
     }
     for load in COSTED.into_iter().filter(|_| runs(Part::Cost)) {
         let (load, turns) = (Load { veth, ..load }, (seconds as usize).clamp(3, 11));

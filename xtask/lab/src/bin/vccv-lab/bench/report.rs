@@ -41,6 +41,7 @@ pub struct Results {
     pub mass_failure: Option<MassFailure>,
     pub mass_failure_spare_core: Option<MassFailure>,
     pub signalling_seconds: Option<f64>,
+    pub routes: Option<super::routes::Routes>,
     pub idle_percent: Option<f64>,
     pub classifier_ns: Option<[u128; 2]>,
     /// What the same measurement gives for a program that does nothing.
@@ -115,6 +116,9 @@ impl Results {
                 "\n## Fixed loads\n\n{HEADING}{}",
                 self.fixed.iter().map(|trial| row(trial, "yes")).collect::<String>()
             )?;
+        }
+        if let Some(routes) = &self.routes {
+            write!(out, "\n## Routes\n\n{}", routes.markdown())?;
         }
         out += "\n## Other figures\n\n";
         for floor in &self.floors {

@@ -1,0 +1,229 @@
+//! Routes that need MPLS, VRFs or bonds in the kernel. `cargo xtask test --vm` runs these.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use vccv_lab::peers::{frr_daemon, shared_dir, vtysh};
+use vccv_lab::routed::{self, core_interfaces, pseudowire, route, set};
+use vccv_lab::{Namespace, Process};
+
+use crate::routing::wait_path;
+use crate::support::*;
+use crate::vm::SLOW;
+
+/// For OSPF and LDP on an emulated CPU.
+const CONVERGENCE: Duration = Duration::from_secs(180);
+
+fn example(file: &str) -> String {
+    std::fs::read_to_string(source("examples/routed").join(file)).unwrap()
+}
+
+/// Router `host` of the example; 1 and 2 are the PEs.
+fn start_router(lab: &Lab, namespace: &Namespace, host: usize) -> (PathBuf, [Process; 3]) {
+    let loopbacks = [format!("10.255.0.{host}"), format!("10.255.1.{host}")];
+    let mut setup = namespace.command(source("examples/routed/setup.sh"));
+    output(setup.args(&loopbacks[..if host <= 2 { 2 } else { 1 }])).unwrap();
+    let dir = shared_dir(lab, &format!("frr{host}")).unwrap();
+    let ldp = example("ldpd.conf").replace("10.255.0.1", &loopbacks[0]);
+    let daemons = [("zebra", ""), ("ospfd", &example("ospfd.conf")), ("ldpd", &ldp)]
+        .map(|(name, config)| frr_daemon(namespace, &dir, name, config, &[]).unwrap());
+    (dir, daemons)
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn the_routed_example_follows_ospf_and_ldp_through_a_cost_change_and_a_link_failure() {
+    let (lab, core) = (Lab::empty().unwrap(), [(); 2].map(|()| Namespace::new().unwrap()));
+    for (p, side) in (0..2).flat_map(|p| Side::BOTH.map(|side| (p, side))) {
+        let (port, net) = (side as usize, format!("10.{p}.{}", side as usize));
+        let pe = lab.side(side);
+        core[p].ip(&format!("link add up{port} up type veth peer name up{p} netns {}\naddr add {net}.9/24 dev up{port}", pe.path())).unwrap();
+        pe.ip(&format!("addr add {net}.1/24 dev up{p}\nlink set up{p} up")).unwrap();
+        // A veth leaves checksums unfinished, which a label switch would pass on so.
+        pe.run(&format!("ethtool -K up{p} tx off")).unwrap();
+    }
+    let namespaces = [lab.side(A), lab.side(B), &core[0], &core[1]];
+    let routers: Vec<_> =
+        (1..).zip(namespaces).map(|(host, ns)| start_router(&lab, ns, host)).collect();
+    let set_cost = |side: Side, cost: u32| {
+        vtysh(
+            &routers[side as usize].0,
+            &["configure", "interface up0", &format!("ip ospf cost {cost}")],
+        )
+        .unwrap();
+    };
+    Side::BOTH.into_iter().for_each(|side| set_cost(side, 1));
+    let pair = Side::BOTH.map(|side| {
+        let text = example("vccvd.toml").replace("[daemon]", "") + SLOW;
+        let text = match side {
+            A => text,
+            B => text.replace("1.1\"", "1.x\"").replace("1.2\"", "1.1\"").replace("1.x\"", "1.2\""),
+        };
+        Vccvd::start(&lab, side, &text).unwrap()
+    });
+    // Up on this uplink, with the label that the kernel has for the far loopback.
+    let settles_on = |side: Side, uplink: &str| {
+        let has_settled = || {
+            let session = pair[side as usize].session("acme-1")?;
+            let route = lab
+                .side(side)
+                .run(&format!("ip route show 10.255.1.{}", side.other() as u8 + 1))?;
+            Ok(session.in_service
+                && session.path.is_some_and(|path| {
+                    let [label] = path.tunnel_labels[..] else { return false };
+                    path.interface == uplink
+                        && route.contains(&format!("mpls  {label} via {}", path.next_hop))
+                }))
+        };
+        wait::within(CONVERGENCE, uplink, has_settled).unwrap_or_else(|error| {
+            panic!(
+                "{error}: {}{}",
+                pair[side as usize].ctl("show acme-1").unwrap(),
+                lab.side(side).run("ip route").unwrap()
+            )
+        });
+    };
+    Side::BOTH.into_iter().for_each(|side| settles_on(side, "up0"));
+    // Both P routers must have their labels before a move can be hitless.
+    for p in &core {
+        wait::within(CONVERGENCE, "labels", || Ok(p.run("ip -M route")?.lines().count() >= 4))
+            .unwrap();
+    }
+    pair.iter().for_each(|daemon| drop(daemon.ctl("clear").unwrap()));
+    pair[0].ctl("ping acme-1 --type lsp --count 1 --timeout 5s").unwrap();
+
+    set_cost(A, 100);
+    settles_on(A, "up1");
+    outlast_detection(&pair[1], "acme-1");
+    assert_eq!(pair.each_ref().map(|daemon| daemon.session("acme-1").unwrap().down_count), [0, 0]);
+
+    // Beyond the first hop, so that only OSPF can tell PE 1.
+    core[1].ip("link set up1 down").unwrap();
+    settles_on(A, "up0");
+    outlast_detection(&pair[1], "acme-1");
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_routes_labels_are_pushed_and_a_label_that_the_kernel_pops_ends_here() {
+    let lab = routed::lab(1).unwrap();
+    route(&lab, B, false, &[0]).unwrap();
+    set(&lab, B, "mpls/platform_labels", 1000).unwrap();
+    set(&lab, A, "ipv4/nexthop_compat_mode", 0).unwrap();
+    let pop = |verb: &str, label: u32| {
+        output(lab.side(B).command("ip").args([
+            "-M",
+            "route",
+            verb,
+            &label.to_string(),
+            "dev",
+            "lo",
+        ]))
+        .unwrap()
+    };
+    pop("add", 100);
+    lab.side(A).ip("route add 10.255.0.2 encap mpls 100 via 10.0.0.2").unwrap();
+    let pair =
+        Vccvd::pair(&lab, |side| core_interfaces(1) + &pseudowire(side, 0, false, SLOW)).unwrap();
+    let has_labels = |labels: &[u32]| {
+        pair[0]
+            .wait_for("pw0", |s| s.path.as_ref().is_some_and(|path| path.tunnel_labels == labels))
+            .unwrap();
+    };
+    has_labels(&[100]);
+    pop("add", 200);
+    lab.side(A).ip("nexthop add id 1 encap mpls 100/200 via 10.0.0.2 dev up0\nroute replace 10.255.0.2 nhid 1").unwrap();
+    has_labels(&[100, 200]);
+    outlast_detection(&pair[1], "pw0");
+    assert_no_downs(&pair);
+
+    // The label is no longer B's own, so B leaves the frames to its kernel.
+    let kernel = RawSocket::open(lab.side(B), "up0").unwrap();
+    pop("del", 200);
+    pair[1].wait_for("pw0", |s| s.defects == [Defect::Receive]).unwrap();
+    let frame = kernel.expect(frames::is_mpls).unwrap();
+    assert_eq!(frame[14..26], unhex("00064cff 000c8cff 7c830dff"));
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn the_route_is_looked_up_in_the_vrf_of_the_interfaces_or_of_the_key() {
+    let lab = routed::lab(2).unwrap();
+    lab.side(A)
+        .ip("link add red up type vrf table 10\nlink set up1 master red\nroute add 10.255.0.2 via 10.0.1.2 vrf red")
+        .unwrap();
+    route(&lab, A, false, &[0]).unwrap();
+    route(&lab, B, false, &[1]).unwrap();
+    let config = |side: Side| {
+        let keys = if side == A { ["", "vrf = 'red'", "interface = 'up1'"] } else { [""; 3] };
+        let one = |(index, keys)| pseudowire(side, index, false, &format!("{SLOW}{keys}"));
+        core_interfaces(2) + &(0..).zip(keys).map(one).collect::<String>()
+    };
+    let pair = Vccvd::pair(&lab, config).unwrap();
+    for (name, uplink) in [("pw0", "up0"), ("pw1", "up1"), ("pw2", "up1")] {
+        wait_path(&pair[0], name, uplink);
+    }
+    lab.side(A).ip("route del 10.255.0.2 vrf red").unwrap();
+    pair[0].wait_for("pw1", |s| s.path.is_none() && s.state == State::Down).unwrap();
+    assert!(pair[0].session("pw0").unwrap().in_service);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn lacp_and_xor_bonds_spread_pseudowires_and_move_only_those_of_a_lost_member() {
+    for mode in ["802.3ad lacp_rate fast", "balance-xor"] {
+        let lab = Lab::empty().unwrap();
+        for side in Side::BOTH {
+            lab.side(side).ip(&format!("link add eth0 type bond mode {mode} miimon 100")).unwrap();
+        }
+        for member in ["m0", "m1", "m2"] {
+            let far = lab.side(B).path();
+            lab.side(A)
+                .ip(&format!("link add {member} type veth peer name {member} netns {far}"))
+                .unwrap();
+            Side::BOTH.iter().for_each(|&side| {
+                drop(lab.side(side).ip(&format!("link set {member} master eth0")).unwrap())
+            });
+        }
+        for side in Side::BOTH {
+            lab.configure(side).unwrap();
+        }
+        let is_settled = |side| {
+            Ok(lab
+                .side(side)
+                .run("ip -d link show master eth0")?
+                .matches("state ACTIVE mii_status UP")
+                .count()
+                == 3)
+        };
+        Side::BOTH
+            .into_iter()
+            .for_each(|side| wait::until("the bond", || is_settled(side)).unwrap());
+        // With no daemon at B, its kernel sees what each member carries.
+        let keys = format!("next_hop_mac = '{}'", B.mac());
+        let _a = Vccvd::start(&lab, A, &pseudowires(A, 0..30, &keys)).unwrap();
+        let labels_on = |members: &[&str]| {
+            let taps: Vec<RawSocket> =
+                members.iter().map(|m| RawSocket::open(lab.side(B), m).unwrap()).collect();
+            let mut seen = vec![BTreeSet::new(); taps.len()];
+            wait::until("every pseudowire", || {
+                for (tap, seen) in taps.iter().zip(&mut seen) {
+                    seen.extend(
+                        tapped(tap).iter().filter_map(|(_, frame)| frames::top_label(frame)),
+                    );
+                }
+                Ok(seen.iter().map(BTreeSet::len).sum::<usize>() >= 30)
+            })
+            .unwrap();
+            seen
+        };
+        let before = labels_on(&["m0", "m1", "m2"]);
+        assert_each(&before, |labels| labels.len() >= 3);
+        lab.side(B).ip("link set m2 down").unwrap();
+        let after = labels_on(&["m0", "m1"]);
+        assert!(
+            after[0].is_disjoint(&after[1])
+                && before.iter().zip(&after).all(|(old, new)| old.is_subset(new))
+        );
+    }
+}

@@ -1,0 +1,282 @@
+//! Asks the kernel for the route to one destination. It answers while we are still in the
+//! system call, so nothing here waits.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, bail};
+use rtnetlink::packet_core::{
+    Emitable, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlasIterator,
+    Parseable,
+};
+use rtnetlink::packet_route::AddressFamily;
+use rtnetlink::packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteLwEnCapType, RouteLwTunnelEncap, RouteMessage,
+    RouteMplsIpTunnel, RouteNextHopFlags, RouteType, RouteVia,
+};
+use rtnetlink::sys::Socket;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+
+use crate::wire::mpls::Label;
+
+/// The netlink crates do not know nexthop objects. These are from `linux/nexthop.h`.
+const RTM_GETNEXTHOP: u16 = 106;
+const NEXTHOP_HEADER_LEN: usize = 8;
+const NHA_ID: u16 = 1;
+const NHA_GROUP: u16 = 2;
+const NHA_OIF: u16 = 5;
+const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP_TYPE: u16 = 7;
+const NHA_ENCAP: u16 = 8;
+const ENCAP_MPLS: u16 = 1;
+const MPLS_IPTUNNEL_DST: u16 = 1;
+
+const IMPLICIT_NULL: u32 = 3;
+const LOOPBACK_IFINDEX: u32 = 1;
+
+/// Ordered by address, so that a prefix is a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Destination {
+    pub address: IpAddr,
+    /// The VRF's device.
+    pub vrf: Option<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RouteHop {
+    pub ifindex: u32,
+    /// `None` if the destination is on the link.
+    pub gateway: Option<IpAddr>,
+    /// Outermost first.
+    pub labels: Vec<Label>,
+    /// It has an encapsulation other than MPLS.
+    pub is_tunnelled: bool,
+    pub weight: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// There is none, or it leads nowhere.
+    None,
+    /// The destination is this host.
+    Local,
+    Unicast {
+        is_default: bool,
+        hops: Vec<RouteHop>,
+    },
+    Unreadable(String),
+}
+
+/// Each message of a datagram, as its type, its sequence number and its payload.
+pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, u32, &[u8])> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        datagram =
+            datagram.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some((message.message_type(), message.sequence_number(), message.payload()))
+    })
+}
+
+fn labels(values: impl Iterator<Item = u32>) -> Vec<Label> {
+    values.filter(|&value| value != IMPLICIT_NULL).filter_map(Label::new).collect()
+}
+
+pub(super) fn address(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}
+
+fn hop(mut hop: RouteHop, attributes: &[RouteAttribute]) -> RouteHop {
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Oif(ifindex) => hop.ifindex = *ifindex,
+            RouteAttribute::Gateway(gateway) => hop.gateway = address(gateway),
+            RouteAttribute::Via(RouteVia::Inet(gateway)) => hop.gateway = Some((*gateway).into()),
+            RouteAttribute::Via(RouteVia::Inet6(gateway)) => hop.gateway = Some((*gateway).into()),
+            RouteAttribute::EncapType(kind) => hop.is_tunnelled = *kind != RouteLwEnCapType::Mpls,
+            RouteAttribute::Encap(parts) => {
+                for part in parts {
+                    if let RouteLwTunnelEncap::Mpls(RouteMplsIpTunnel::Destination(stack)) = part {
+                        hop.labels = labels(stack.iter().map(|entry| entry.label));
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    hop
+}
+
+/// An MPLS route's label, and whether the kernel pops it and keeps the packet.
+pub(super) fn popped_label(route: &RouteMessage) -> Option<(u32, bool)> {
+    let label = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Destination(RouteAddress::Mpls(entry)) => Some(entry.label),
+        _ => None,
+    })?;
+    let swaps = route.attributes.iter().any(|a| matches!(a, RouteAttribute::NewDestination(_)));
+    Some((label, !swaps && route.attributes.contains(&RouteAttribute::Oif(LOOPBACK_IFINDEX))))
+}
+
+pub(super) struct Lookup {
+    socket: Socket,
+    sequence: u32,
+}
+
+impl Lookup {
+    pub fn open() -> Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_non_blocking(true)?;
+        Ok(Self { socket, sequence: 0 })
+    }
+
+    /// The payloads of the answer. There are none if the kernel refuses.
+    fn ask(&mut self, kind: u16, flags: u16, payload: &[u8]) -> Result<Vec<Vec<u8>>> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut request = [&[0; size_of::<libc::nlmsghdr>()][..], payload].concat();
+        let len = request.len() as u32;
+        let mut header = NetlinkBuffer::new(&mut request[..]);
+        header.set_length(len);
+        header.set_message_type(kind);
+        header.set_flags(NLM_F_REQUEST | flags);
+        header.set_sequence_number(self.sequence);
+        self.socket.send(&request, 0)?;
+        let mut answers: Vec<Vec<u8>> = Vec::new();
+        loop {
+            let (datagram, _) = self.socket.recv_from_full()?;
+            for (kind, _, payload) in messages(&datagram).filter(|m| m.1 == self.sequence) {
+                let error = payload.first_chunk().map_or(0, |&word| -i32::from_ne_bytes(word));
+                match kind {
+                    NLMSG_ERROR if [libc::ENOBUFS, libc::ENOMEM].contains(&error) => {
+                        bail!(std::io::Error::from_raw_os_error(error))
+                    }
+                    NLMSG_DONE | NLMSG_ERROR => return Ok(answers),
+                    _ => answers.push(payload.to_vec()),
+                }
+                if flags != NLM_F_DUMP {
+                    return Ok(answers);
+                }
+            }
+        }
+    }
+
+    fn ask_routes(&mut self, flags: u16, request: &RouteMessage) -> Result<Vec<RouteMessage>> {
+        let mut payload = vec![0; request.buffer_len()];
+        request.emit(&mut payload);
+        let answers = self.ask(libc::RTM_GETROUTE, flags, &payload)?;
+        answers.iter().map(|payload| Ok(RouteMessage::parse(&payload[..])?)).collect()
+    }
+
+    pub fn route(&mut self, destination: Destination) -> Result<Route> {
+        let mut request = RouteMessage::default();
+        let (family, bits, address) = match destination.address {
+            IpAddr::V4(address) => (AddressFamily::Inet, 32, RouteAddress::Inet(address)),
+            IpAddr::V6(address) => (AddressFamily::Inet6, 128, RouteAddress::Inet6(address)),
+        };
+        (request.header.address_family, request.header.destination_prefix_length) = (family, bits);
+        // The whole route, and not just the next hop that one flow would take.
+        request.header.flags = RouteFlags::FibMatch;
+        request.attributes.push(RouteAttribute::Destination(address));
+        request.attributes.extend(destination.vrf.map(RouteAttribute::Oif));
+        let Some(route) = self.ask_routes(0, &request)?.pop() else { return Ok(Route::None) };
+        Ok(match route.header.kind {
+            RouteType::Local => Route::Local,
+            RouteType::Unicast => Route::Unicast {
+                is_default: route.header.destination_prefix_length == 0,
+                hops: self.hops(&route)?,
+            },
+            _ => Route::None,
+        })
+    }
+
+    fn hops(&mut self, route: &RouteMessage) -> Result<Vec<RouteHop>> {
+        let (single, mut object) =
+            (hop(RouteHop { weight: 1, ..RouteHop::default() }, &route.attributes), None);
+        for attribute in &route.attributes {
+            match attribute {
+                RouteAttribute::MultiPath(all) => {
+                    let alive =
+                        all.iter().filter(|next| !next.flags.contains(RouteNextHopFlags::Dead));
+                    return Ok(alive
+                        .map(|next| {
+                            let (ifindex, weight) =
+                                (next.interface_index, u16::from(next.hops) + 1);
+                            hop(
+                                RouteHop { ifindex, weight, ..RouteHop::default() },
+                                &next.attributes,
+                            )
+                        })
+                        .collect());
+                }
+                RouteAttribute::NhId(id) => object = Some(*id),
+                _ => {}
+            }
+        }
+        match object {
+            // With `nexthop_compat_mode` off, a route has only the object's number.
+            Some(id) if single.ifindex == 0 => self.nexthop_object(id, None),
+            _ => Ok(vec![single]),
+        }
+    }
+
+    /// `weight` is given for a group's member, which is never a group itself.
+    fn nexthop_object(&mut self, id: u32, weight: Option<u16>) -> Result<Vec<RouteHop>> {
+        let attribute = [8u16.to_ne_bytes(), NHA_ID.to_ne_bytes()].concat();
+        let request = [&[0; NEXTHOP_HEADER_LEN][..], &attribute, &id.to_ne_bytes()].concat();
+        let Some(answer) = self.ask(RTM_GETNEXTHOP, 0, &request)?.pop() else {
+            return Ok(Vec::new());
+        };
+        let mut single = RouteHop { weight: weight.unwrap_or(1), ..RouteHop::default() };
+        let mut hops: Vec<RouteHop> = Vec::new();
+        for attribute in
+            NlasIterator::new(answer.get(NEXTHOP_HEADER_LEN..).context("it is cut short")?)
+        {
+            let attribute = attribute?;
+            let value = attribute.value();
+            match attribute.kind() {
+                NHA_GROUP if weight.is_none() => {
+                    for &[a, b, c, d, low, high, ..] in value.as_chunks::<8>().0 {
+                        let weight = u16::from_le_bytes([low, high]).saturating_add(1);
+                        hops.extend(
+                            self.nexthop_object(u32::from_ne_bytes([a, b, c, d]), Some(weight))?,
+                        );
+                    }
+                }
+                NHA_OIF => single.ifindex = u32::from_ne_bytes(value.try_into()?),
+                NHA_GATEWAY => single.gateway = Some(rtnetlink::packet_core::parse_ip(value)?),
+                NHA_ENCAP_TYPE => single.is_tunnelled = value != ENCAP_MPLS.to_ne_bytes(),
+                NHA_ENCAP => {
+                    for part in
+                        NlasIterator::new(value).flatten().filter(|p| p.kind() == MPLS_IPTUNNEL_DST)
+                    {
+                        let entries = part.value().as_chunks().0.iter();
+                        single.labels =
+                            labels(entries.map(|&entry| u32::from_be_bytes(entry) >> 12));
+                    }
+                }
+                _ => {}
+            }
+        }
+        hops.extend(Some(single).filter(|single| single.ifindex != 0));
+        Ok(hops)
+    }
+
+    /// The labels that the kernel pops for itself.
+    pub fn popped_labels(&mut self) -> Result<Vec<u32>> {
+        // A kernel without MPLS would answer with the routes of every other family.
+        if !std::path::Path::new("/proc/sys/net/mpls").exists() {
+            return Ok(Vec::new());
+        }
+        let mut request = RouteMessage::default();
+        request.header.address_family = AddressFamily::Mpls;
+        let routes = self.ask_routes(NLM_F_DUMP, &request)?;
+        Ok(routes
+            .iter()
+            .filter_map(popped_label)
+            .filter(|route| route.1)
+            .map(|route| route.0)
+            .collect())
+    }
+}

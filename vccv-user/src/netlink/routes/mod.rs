@@ -1,0 +1,259 @@
+//! The routes to the destinations in use, and to no others. A notification only says which
+//! of them to ask about again, so the size of the kernel's table costs nothing.
+
+mod lookup;
+
+use std::cell::{Ref, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use lookup::Lookup;
+pub use lookup::{Destination, Route, RouteHop};
+use rtnetlink::MulticastGroup as Group;
+use rtnetlink::packet_core::Parseable;
+use rtnetlink::packet_route::AddressFamily;
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage};
+use rtnetlink::sys::Socket;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use tokio::time::{Instant, sleep_until};
+use tracing::warn;
+
+use crate::dataplane::readiness;
+
+/// Routes also change, with no notification of their own, when a link, an address, a rule or a
+/// nexthop object does.
+const GROUPS: [Group; 9] = [
+    Group::Ipv4Route,
+    Group::Ipv6Route,
+    Group::MplsRoute,
+    Group::Link,
+    Group::Ipv4Ifaddr,
+    Group::Ipv6Ifaddr,
+    Group::Ipv4Rule,
+    Group::Ipv6Rule,
+    Group::Nexthop,
+];
+/// The kernel announces some removals before it makes them, so we ask again after each of these.
+const RECHECKS: [Duration; 3] =
+    [Duration::from_millis(1), Duration::from_millis(20), Duration::from_millis(500)];
+const DATAGRAMS_PER_ROUND: usize = 256;
+
+/// What notifications may have changed.
+#[derive(Default)]
+struct Suspects {
+    destinations: BTreeSet<Destination>,
+    is_everything: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Changed {
+    pub routes: bool,
+    pub labels: bool,
+}
+
+pub struct Routes {
+    lookup: RefCell<Lookup>,
+    notifications: Socket,
+    known: RefCell<BTreeMap<Destination, Route>>,
+    popped_labels: RefCell<BTreeSet<u32>>,
+}
+
+impl Routes {
+    pub(super) fn open() -> Result<Self> {
+        let mut notifications = Socket::new(NETLINK_ROUTE)?;
+        notifications.bind_auto()?;
+        notifications.set_non_blocking(true)?;
+        GROUPS.into_iter().try_for_each(|group| notifications.add_membership(group as u32))?;
+        let mut lookup = Lookup::open()?;
+        let popped_labels = RefCell::new(lookup.popped_labels()?.into_iter().collect());
+        Ok(Self {
+            lookup: RefCell::new(lookup),
+            notifications,
+            known: RefCell::default(),
+            popped_labels,
+        })
+    }
+
+    /// From now on the destination is followed, until [`Self::retain`] drops it.
+    pub fn get(&self, destination: Destination) -> Route {
+        let ask = || {
+            let answer = self.lookup.borrow_mut().route(destination);
+            answer.unwrap_or_else(|error| Route::Unreadable(format!("{error:#}")))
+        };
+        self.known.borrow_mut().entry(destination).or_insert_with(ask).clone()
+    }
+
+    pub fn retain(&self, in_use: &BTreeSet<Destination>) {
+        self.known.borrow_mut().retain(|destination, _| in_use.contains(destination));
+    }
+
+    /// The labels that the kernel's MPLS table pops for this host.
+    pub fn popped_labels(&self) -> Ref<'_, BTreeSet<u32>> {
+        self.popped_labels.borrow()
+    }
+
+    /// Runs for ever.
+    pub(super) async fn follow(&self, tell: impl Fn(Changed)) -> Result<()> {
+        let (ready, mut buffer) = (readiness(&self.notifications)?, Vec::with_capacity(1 << 16));
+        let (mut suspects, mut rechecks) = (Suspects::default(), &RECHECKS[..0]);
+        let mut asked_at = Instant::now();
+        loop {
+            let recheck = async {
+                sleep_until(asked_at + *rechecks.first()?).await;
+                Some(())
+            };
+            let (mut changed, mut news) = (Changed::default(), Suspects::default());
+            tokio::select! {
+                guard = ready.readable() => {
+                    if self.read(&mut buffer, &mut news, &mut changed)? {
+                        guard?.clear_ready();
+                    }
+                }
+                Some(()) = recheck => {
+                    changed.routes = self.refresh(&suspects);
+                    rechecks = &rechecks[1..];
+                    if rechecks.is_empty() {
+                        suspects = Suspects::default();
+                    }
+                }
+            }
+            if news.is_everything || !news.destinations.is_empty() {
+                changed.routes |= self.refresh(&news);
+                // Never later than one that is waiting, or steady news would put it off for good.
+                if rechecks.len() < RECHECKS.len() {
+                    (rechecks, asked_at) = (&RECHECKS, Instant::now());
+                }
+                suspects.is_everything |= news.is_everything;
+                suspects.destinations.append(&mut news.destinations);
+            }
+            tell(changed);
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Reads a bounded number of notifications. True if none is left.
+    fn read(
+        &self,
+        buffer: &mut Vec<u8>,
+        suspects: &mut Suspects,
+        changed: &mut Changed,
+    ) -> Result<bool> {
+        let mut has_overrun = false;
+        // After an overrun, what is still queued is older than what we will ask for.
+        let mut rounds = 0..DATAGRAMS_PER_ROUND;
+        let is_empty = loop {
+            if rounds.next().is_none() && !has_overrun {
+                break false;
+            }
+            buffer.clear();
+            match self.notifications.recv(buffer, 0) {
+                Ok(_) if has_overrun => {}
+                Ok(_) => lookup::messages(buffer)
+                    .for_each(|(kind, _, payload)| self.handle(kind, payload, suspects, changed)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break true,
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                    if std::mem::replace(&mut has_overrun, true) {
+                        break false;
+                    }
+                }
+                Err(error) => return Err(error).context("cannot read route notifications"),
+            }
+        };
+        if has_overrun {
+            suspects.is_everything = true;
+            match self.lookup.borrow_mut().popped_labels().map(BTreeSet::from_iter) {
+                Ok(labels) => {
+                    changed.labels |= self.popped_labels.replace(labels) != *self.popped_labels()
+                }
+                Err(error) => warn!("cannot read the kernel's MPLS table: {error:#}"),
+            }
+        }
+        Ok(is_empty)
+    }
+
+    fn handle(&self, kind: u16, payload: &[u8], suspects: &mut Suspects, changed: &mut Changed) {
+        let known = self.known.borrow();
+        if known.is_empty() && payload.first() != Some(&u8::from(AddressFamily::Mpls)) {
+            return;
+        }
+        let is_route = [libc::RTM_NEWROUTE, libc::RTM_DELROUTE].contains(&kind);
+        let Some(route) = is_route.then(|| RouteMessage::parse(payload).ok()).flatten() else {
+            return suspects.is_everything = true;
+        };
+        if let Some((label, is_popped)) = lookup::popped_label(&route) {
+            let mut labels = self.popped_labels.borrow_mut();
+            let is_present = is_popped && kind == libc::RTM_NEWROUTE;
+            changed.labels |= if is_present { labels.insert(label) } else { labels.remove(&label) };
+        } else if let Some((first, last)) = covered(&route) {
+            let range = Destination { address: first, vrf: None }..=Destination {
+                address: last,
+                vrf: Some(u32::MAX),
+            };
+            suspects.destinations.extend(known.range(range).map(|(&destination, _)| destination));
+        }
+    }
+
+    /// True if a route has changed. One that cannot be read now stays as it was.
+    fn refresh(&self, suspects: &Suspects) -> bool {
+        let (mut lookup, mut has_changed) = (self.lookup.borrow_mut(), false);
+        for (destination, route) in self.known.borrow_mut().iter_mut() {
+            if (suspects.is_everything || suspects.destinations.contains(destination))
+                && let Ok(new) = lookup.route(*destination)
+            {
+                has_changed |= std::mem::replace(route, new) != *route;
+            }
+        }
+        has_changed
+    }
+}
+
+/// The first and the last address of a route's prefix.
+fn covered(route: &RouteMessage) -> Option<(IpAddr, IpAddr)> {
+    let given = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Destination(address) => lookup::address(address),
+        _ => None,
+    });
+    let len = u32::from(route.header.destination_prefix_length);
+    let first = match route.header.address_family {
+        AddressFamily::Inet => given.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+        AddressFamily::Inet6 => given.unwrap_or(Ipv6Addr::UNSPECIFIED.into()),
+        _ => return None,
+    };
+    let last: IpAddr = match first {
+        IpAddr::V4(first) => {
+            Ipv4Addr::from_bits(first.to_bits() | u32::MAX.checked_shr(len).unwrap_or(0)).into()
+        }
+        IpAddr::V6(first) => {
+            Ipv6Addr::from_bits(first.to_bits() | u128::MAX.checked_shr(len).unwrap_or(0)).into()
+        }
+    };
+    Some((first, last))
+}
+
+#[cfg(test)]
+mod tests {
+    use rtnetlink::RouteMessageBuilder;
+
+    use super::*;
+
+    #[test]
+    fn a_prefix_covers_its_range_and_a_default_route_its_family() {
+        for (first, len, last) in [
+            ("10.255.0.2", 32, "10.255.0.2"),
+            ("10.254.0.0", 15, "10.255.255.255"),
+            ("0.0.0.0", 0, "255.255.255.255"),
+            ("2001:db8::", 112, "2001:db8::ffff"),
+        ] {
+            let [first, last] = [first, last].map(|text| text.parse::<IpAddr>().unwrap());
+            let mut route = RouteMessageBuilder::<IpAddr>::new()
+                .destination_prefix(first, len)
+                .unwrap()
+                .build();
+            route.attributes.retain(|_| len != 0);
+            assert_eq!(covered(&route), Some((first, last)));
+        }
+    }
+}

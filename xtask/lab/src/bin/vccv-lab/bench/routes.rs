@@ -1,0 +1,154 @@
+//! How fast pseudowires follow a route, and what a full, busy routing table costs.
+
+use std::fmt::Write as _;
+use std::io::{BufWriter, Write};
+use std::process::{Child, ChildStdin, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Serialize;
+use vccv_lab::configs::own_core;
+use vccv_lab::routed::{self, address, core_interfaces, loopback, pseudowire};
+use vccv_lab::{Lab, Side, Vccvd, wait};
+
+use super::quantile;
+use crate::usage;
+
+const PSEUDOWIRES: u32 = 10_000;
+const OTHER_ROUTES: u32 = 1_000_000;
+const MOVES: usize = 20;
+/// Two intervals: by then, every pseudowire has sent since the change.
+const WATCH: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Moves {
+    /// From asking for the change until the old uplink's counter last moved.
+    pub median_ms: f64,
+    pub longest_ms: f64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Routes {
+    pub quiet: Moves,
+    pub churning: Moves,
+    pub changes_per_second: f64,
+    /// Of the daemon's resident memory, from before the other routes to its peak.
+    pub growth_mib: f64,
+    pub false_downs: u64,
+}
+
+impl Routes {
+    pub fn markdown(&self) -> String {
+        let Self { quiet, churning, changes_per_second, growth_mib, false_downs } = self;
+        let mut text = String::from(
+            "| 10,000 pseudowires moved, 20 times | Median | Longest |\n|---|--:|--:|\n",
+        );
+        for (name, moves) in
+            [("A quiet table", quiet), ("1,000,000 other routes, churning", churning)]
+        {
+            writeln!(text, "| {name} | {:.1} ms | {:.1} ms |", moves.median_ms, moves.longest_ms)
+                .ok();
+        }
+        text + &format!(
+            "\nThe other routes changed {changes_per_second:.0} times a second. Memory grew by {growth_mib:.1} MiB. False downs: {false_downs}.\n"
+        )
+    }
+}
+
+/// An `ip` that is already running, so that a command costs no start of a process.
+struct Batch(Child, BufWriter<ChildStdin>);
+
+impl Batch {
+    fn start(lab: &Lab) -> Result<Self> {
+        let mut child =
+            lab.side(Side::A).command("ip").args(["-batch", "-"]).stdin(Stdio::piped()).spawn()?;
+        let input = BufWriter::new(child.stdin.take().context("no pipe")?);
+        Ok(Self(child, input))
+    }
+
+    fn finish(self) -> Result<()> {
+        let Self(mut child, input) = self;
+        drop(input.into_inner()?);
+        ensure!(child.wait()?.success(), "ip failed");
+        Ok(())
+    }
+
+    fn other_route(&mut self, verb: &str, index: u32) -> Result<()> {
+        let prefix = std::net::Ipv4Addr::from_bits((16 << 24) + (index << 8));
+        Ok(writeln!(self.1, "route {verb} {prefix}/24 via {}", address(Side::B, 0, false))?)
+    }
+}
+
+fn time_moves(lab: &Lab) -> Result<Moves> {
+    let (mut ip, mut times) = (Batch::start(lab)?, Vec::<f64>::new());
+    for (old, new) in [(0, 1), (1, 0)].into_iter().cycle().take(MOVES) {
+        wait::pause(Duration::from_millis(700))?;
+        let (far, gateway) = (loopback(Side::B, false), address(Side::B, new, false));
+        times.push(lab.side(Side::A).enter(|| {
+            // Or the measuring thread would wait behind the churn, and see the end late.
+            vccv_user::dataplane::thread::set_realtime(20)?;
+            let sent = || usage::sent_by(|name| name == format!("up{old}"));
+            let (mut count, start, mut last) = (sent()?, Instant::now(), Duration::ZERO);
+            writeln!(ip.1, "route replace {far} via {gateway}")?;
+            ip.1.flush()?;
+            while start.elapsed() < WATCH {
+                thread::sleep(Duration::from_micros(200));
+                let before = std::mem::replace(&mut count, sent()?);
+                // The kernel's own ARP and neighbour discovery come singly, and not in a row.
+                if count > before + u64::from(start.elapsed() > last + Duration::from_millis(5)) {
+                    last = start.elapsed();
+                }
+            }
+            Ok(last.as_secs_f64() * 1e3)
+        })?);
+    }
+    ip.finish()?;
+    Ok(Moves { median_ms: quantile(&mut times, 0.5), longest_ms: quantile(&mut times, 1.0) })
+}
+
+/// Returns the changes a second.
+fn churn(lab: &Lab, is_over: &AtomicBool) -> Result<f64> {
+    let (mut ip, start, mut changes) = (Batch::start(lab)?, Instant::now(), 0.0);
+    while !is_over.load(Relaxed) {
+        let index = fastrand::u32(..OTHER_ROUTES);
+        ["del", "add"].into_iter().try_for_each(|verb| ip.other_route(verb, index))?;
+        changes += 2.0;
+    }
+    ip.finish().map(|()| changes / start.elapsed().as_secs_f64())
+}
+
+pub fn run() -> Result<Routes> {
+    let lab = routed::lab(2)?;
+    Side::BOTH.into_iter().try_for_each(|side| routed::route(&lab, side, false, &[0]))?;
+    let pair = Vccvd::pair(&lab, |side| {
+        let all = (0..PSEUDOWIRES).map(|index| pseudowire(side, index, false, "interval = '50ms'"));
+        own_core(side) + &core_interfaces(2) + &all.collect::<String>()
+    })?;
+    let downs = || pair.iter().map(|daemon| Ok(daemon.stats()?.down_count)).sum::<Result<u64>>();
+    wait::pause(Duration::from_secs(2))?;
+    let (downs_before, quiet) = (downs()?, time_moves(&lab)?);
+
+    let (pid, mut ip) = (pair[0].pid(), Batch::start(&lab)?);
+    // This resets the peak.
+    std::fs::write(format!("/proc/{pid}/clear_refs"), "5")?;
+    let memory_before = usage::memory_mib(pid, "VmRSS:")?;
+    (0..OTHER_ROUTES).try_for_each(|index| ip.other_route("add", index))?;
+    ip.finish()?;
+    let is_over = AtomicBool::new(false);
+    let (churning, rate) = thread::scope(|scope| {
+        let churner = scope.spawn(|| churn(&lab, &is_over));
+        let moves = time_moves(&lab);
+        is_over.store(true, Relaxed);
+        (moves, churner.join())
+    });
+    Ok(Routes {
+        quiet,
+        churning: churning?,
+        changes_per_second: rate.map_err(|_| anyhow!("the churn panicked"))??,
+        growth_mib: usage::memory_mib(pid, "VmHWM:")? - memory_before,
+        false_downs: downs()? - downs_before,
+    })
+}
