@@ -14,6 +14,7 @@ mod template;
 mod transmit_groups;
 mod wheel;
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use entry::{BatchContext, Common};
@@ -53,6 +54,8 @@ const BATCH: usize = 64;
 /// Of a batch, this many may be answers and news even while heartbeats wait.
 const AT_ONCE_SHARE: usize = BATCH / 4;
 const BATCHES_PER_TURN: usize = 4;
+/// Sessions whose stand-ins are checked in a turn, after a change of paths.
+const RENEWALS_PER_TURN: usize = 512;
 /// A caller that naps wakes up to this late by its own choice.
 const OWN_LATENESS: Nanos = 2 * TICK;
 /// Waking this late is a stall.
@@ -135,6 +138,8 @@ pub struct Engine {
     transmit_groups: TransmitGroups,
     outages: Outages,
     table: Vec<Option<Entry>>,
+    /// The part of the table whose stand-ins may still take an old path.
+    unrenewed: Range<usize>,
     wheel: Wheel,
     stalls: Stalls,
     governor: Governor,
@@ -159,6 +164,7 @@ impl Engine {
             transmit_groups: TransmitGroups::new(capacity),
             outages: Outages::default(),
             table: Vec::with_capacity(capacity),
+            unrenewed: 0..0,
             wheel: Wheel::new(now, capacity),
             stalls: Stalls::default(),
             governor: Governor::default(),
@@ -186,6 +192,9 @@ impl Engine {
                 break;
             }
         }
+        if !self.unrenewed.is_empty() {
+            self.renew_stand_ins(start, io);
+        }
         let end = io.now();
         if end - start > LONG_TURN {
             self.record_stall(start, end, 0, io);
@@ -197,7 +206,8 @@ impl Engine {
         }
         self.last_end = end;
         let due = self.wheel.next_deadline();
-        self.wake = if emptied && !self.wheel.has_at_once() { due.max(end) } else { end };
+        let is_idle = emptied && !self.wheel.has_at_once() && self.unrenewed.is_empty();
+        self.wake = if is_idle { due.max(end) } else { end };
         // To a peer, an engine that runs but is far behind is no better than one that has stopped.
         let far_behind = due + self.governor.bearable_lateness().max(LONG_TURN);
         self.set_alive_until((self.wake.min(end + LONGEST_SLEEP) + LONG_TURN).min(far_behind));
@@ -231,6 +241,16 @@ impl Engine {
     /// Sets the next hops of a shared path, and leaves the old ones in `exits`.
     pub(crate) fn swap_path(&mut self, id: u32, exits: &mut Spread<Exit>) {
         self.common.paths.swap(id, exits);
+        // Round the table from where we are, so that steady changes leave no part out.
+        self.unrenewed.end = self.unrenewed.start + self.table.len();
+    }
+
+    #[cold]
+    fn renew_stand_ins(&mut self, now: Instant, io: &mut impl EngineIo) {
+        let (turn, len) = (&mut self.common.turn(io, now), self.table.len());
+        for index in self.unrenewed.by_ref().take(RENEWALS_PER_TURN) {
+            self.table[index % len].iter_mut().for_each(|entry| entry.follow_path(turn));
+        }
     }
 
     /// Says that an outage of ours begins or ends.

@@ -29,6 +29,7 @@ use rtnetlink::packet_route::address::AddressMessage;
 use rtnetlink::packet_route::link::LinkMessage;
 use rtnetlink::packet_route::neighbour::{NeighbourFlags, NeighbourMessage, NeighbourState};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
+use tables::Affects;
 pub use tables::{Hop, HopSource, Tables};
 use tokio::sync::Notify;
 
@@ -133,19 +134,21 @@ impl Netlink {
 
     async fn follow_tables(&self, mut updates: Updates) -> Result<()> {
         while let Some(payload) = updates.next().await {
-            let relevant = match payload {
+            let affects = match payload {
                 NetlinkPayload::InnerMessage(message) => self.tables.borrow_mut().apply(message),
                 NetlinkPayload::Overrun(_) => {
                     // What is still queued is older than the tables will be.
                     while updates.next().now_or_never().flatten().is_some() {}
                     self.read_tables().await?;
-                    true
+                    Affects::Sessions
                 }
-                _ => false,
+                _ => Affects::Nothing,
             };
-            if relevant {
-                self.changed.notify_one();
+            if affects != Affects::Nothing {
                 self.paths_changed.notify_one();
+            }
+            if affects == Affects::Sessions {
+                self.changed.notify_one();
             }
         }
         anyhow::bail!("the netlink socket closed")

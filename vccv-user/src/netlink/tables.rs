@@ -24,6 +24,15 @@ pub enum HopSource {
     Routes,
 }
 
+/// What a change in the tables may affect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Affects {
+    Nothing,
+    /// Routed pseudowires alone, which need no pass over the sessions.
+    Paths,
+    Sessions,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Neighbour {
     /// For a next hop of ours, this outlives the kernel's entry: a flush must not stop heartbeats.
@@ -127,34 +136,37 @@ impl Tables {
         }
     }
 
-    /// True if sessions may be affected.
-    pub(super) fn apply(&mut self, message: Message) -> bool {
+    pub(super) fn apply(&mut self, message: Message) -> Affects {
         match message {
             // Bridges send link messages of their own family about their ports.
             Message::NewLink(m) | Message::DelLink(m)
                 if m.header.interface_family == AddressFamily::Bridge =>
             {
-                false
+                Affects::Nothing
             }
             Message::NewLink(message) => {
                 // Also sent when offloads change, which our copy does not show.
                 self.set_link(message.header.index, Some(Link::from(&message)));
-                true
+                Affects::Sessions
             }
             Message::DelLink(message) => {
                 self.neighbours.retain(|hop, _| hop.0 != message.header.index);
                 self.set_link(message.header.index, None);
-                true
+                Affects::Sessions
             }
-            Message::NewAddress(message) => self.addresses.update(&message, true),
-            Message::DelAddress(message) => self.addresses.update(&message, false),
+            Message::NewAddress(message) => self.update_address(&message, true),
+            Message::DelAddress(message) => self.update_address(&message, false),
             Message::NewNeighbour(message) => self.update_neighbour(&message, true),
             Message::DelNeighbour(message) => self.update_neighbour(&message, false),
-            _ => false,
+            _ => Affects::Nothing,
         }
     }
 
-    fn update_neighbour(&mut self, message: &NeighbourMessage, present: bool) -> bool {
+    fn update_address(&mut self, message: &AddressMessage, present: bool) -> Affects {
+        if self.addresses.update(message, present) { Affects::Sessions } else { Affects::Nothing }
+    }
+
+    fn update_neighbour(&mut self, message: &NeighbourMessage, present: bool) -> Affects {
         let (mut address, mut mac): (Option<IpAddr>, Option<Mac>) = (None, None);
         for attribute in &message.attributes {
             match attribute {
@@ -171,12 +183,12 @@ impl Tables {
             }
         }
         let Some(hop) = address.map(|address| (message.header.ifindex, address)) else {
-            return false;
+            return Affects::Nothing;
         };
         let wanted = self.wanted.iter().any(|hops| hops.contains(&hop));
         if !present && !wanted {
             self.neighbours.remove(&hop);
-            return false;
+            return Affects::Nothing;
         }
         let entry = self.neighbours.entry(hop).or_default();
         let state = message.header.state;
@@ -187,7 +199,11 @@ impl Tables {
             );
         let before = entry.mac;
         entry.mac = mac.filter(|_| present).or(before);
-        wanted && entry.mac != before
+        match self.wanted[HopSource::Configuration as usize].contains(&hop) {
+            _ if !wanted || entry.mac == before => Affects::Nothing,
+            true => Affects::Sessions,
+            false => Affects::Paths,
+        }
     }
 }
 
@@ -212,13 +228,12 @@ mod tests {
         let (mut tables, [(ours, used), (other, unused)]) =
             (Tables::default(), [2, 3].map(neighbour));
         tables.set_next_hops(HopSource::Routes, [ours].into());
-        assert!(tables.apply(Message::NewNeighbour(used.clone())));
-        assert!(!tables.apply(Message::NewNeighbour(unused.clone())));
+        assert_eq!(tables.apply(Message::NewNeighbour(used.clone())), Affects::Paths);
+        assert_eq!(tables.apply(Message::NewNeighbour(unused.clone())), Affects::Nothing);
         assert!(tables.unconfirmed_next_hops().is_empty());
-        assert!(
-            !tables.apply(Message::DelNeighbour(used))
-                && !tables.apply(Message::DelNeighbour(unused))
-        );
+        for message in [used, unused] {
+            assert_eq!(tables.apply(Message::DelNeighbour(message)), Affects::Nothing);
+        }
         assert_eq!([ours, other].map(|hop| tables.neighbour(hop)), [Some(Mac([2; 6])), None]);
         assert_eq!(tables.unconfirmed_next_hops(), [ours]);
     }

@@ -59,9 +59,17 @@ impl Entry {
         self.save(turn.shared);
     }
 
+    /// Renews the stand-in's frame if the session's shared path has changed.
+    pub(in crate::engine) fn follow_path(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
+        let path = self.route.as_ref().and_then(|route| route.path);
+        if path.is_some_and(|id| turn.paths.generation(id) != self.path_generation) {
+            self.offer_stand_in(turn);
+        }
+    }
+
     /// The XDP program answers only when a packet arrives, and never too soon
     /// after our last. So the longest gap is our least plus the peer's longest.
-    pub(super) fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
+    fn offer_stand_in(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
         let sender = self.monitor.sender();
         let (interval, heartbeat) = (sender.tx_interval(), sender.heartbeat());
         let least_gap = interval / 4 * 3;

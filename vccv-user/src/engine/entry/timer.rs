@@ -142,9 +142,6 @@ impl Entry {
             Some((changed, route)) => {
                 is_new = changed;
                 send(self.session, self.is_captured, route, route.template.frame(), turn);
-                if route.path.is_some_and(|id| turn.paths.generation(id) != self.path_generation) {
-                    self.offer_stand_in(turn);
-                }
             }
             None => turn.stats.tx_failed += 1,
         }
