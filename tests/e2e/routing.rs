@@ -284,3 +284,45 @@ fn an_uplink_may_be_a_port_of_the_bridge_that_has_the_address() {
         ["10.0.0.2"; 2]
     );
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_reload_that_drops_the_next_hop_causes_no_down() {
+    let lab = routed_lab(1, &[0]);
+    let keys = "interface = 'up0'\ninterval = '100ms'\nmultiplier = 7\n";
+    let pair = Vccvd::pair(&lab, |side| {
+        pseudowire(
+            side,
+            0,
+            false,
+            &format!("{keys}next_hop = '{}'", address(side.other(), 0, false)),
+        )
+    })
+    .unwrap();
+    outlast_detection(&pair[0], "pw0");
+    for more in ["", "traffic_class = 5"] {
+        pair[0].rewrite(&pseudowire(A, 0, false, &format!("{keys}{more}"))).unwrap();
+        pair[0].ctl("reload").unwrap();
+        outlast_detection(&pair[1], "pw0");
+    }
+    assert_no_downs(&pair);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn an_ipv6_route_that_shares_its_nexthop_object_with_the_default_is_not_taken_for_that() {
+    let lab = routed_lab(1, &[0]);
+    let (gateway, far) = (address(B, 0, true), loopback(B, true));
+    let script = format!(
+        "nexthop add id 1 via {gateway} dev up0\nroute replace {far} nhid 1\nroute add ::/0 nhid 1"
+    );
+    lab.side(A).ip(&script).unwrap();
+    // The cache is for each CPU.
+    for cpu in 0..std::thread::available_parallelism().unwrap().get() {
+        lab.side(A).run(&format!("taskset -c {cpu} ip route get 2001:db8:99::1")).ok();
+    }
+    let [a, _b] =
+        Vccvd::pair(&lab, |side| core_interfaces(1) + &pseudowire(side, 0, true, TIMERS)).unwrap();
+    lab.side(A).ip(&format!("route del {far}")).unwrap();
+    says(&a, "pw0", "only a default route");
+}

@@ -10,7 +10,7 @@ use toml::de::DeValue;
 use super::auth;
 use super::error::Problem;
 use super::fields::Fields;
-use super::values::{address, duration_within};
+use super::values::{address, duration_within, interface};
 use crate::proto::ldp::Settings;
 
 const MAX_PASSWORD: usize = 80;
@@ -20,6 +20,8 @@ pub struct Ldp {
     pub settings: Settings,
     /// For TCP MD5, by neighbour.
     pub passwords: BTreeMap<Ipv4Addr, Vec<u8>>,
+    /// The VRF that its sockets are bound to.
+    pub vrf: Option<String>,
 }
 
 impl std::fmt::Debug for Ldp {
@@ -44,6 +46,7 @@ pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Ldp>, Probl
         "keepalive_time",
         "restart_hold",
         "neighbor",
+        "vrf",
     ]])?;
     if fields.keys().next().is_none() {
         return Ok(None);
@@ -79,5 +82,5 @@ pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Ldp>, Probl
             return Err(neighbor.problem("address", "address is listed twice; remove one"));
         }
     }
-    Ok(Some(Ldp { settings, passwords }))
+    Ok(Some(Ldp { settings, passwords, vrf: fields.get("vrf", interface)? }))
 }

@@ -2,20 +2,29 @@
 //! reload or a restart holds.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use anyhow::Result;
+use tokio::time::timeout;
 
 use super::Daemon;
 use super::sessions::{PathState, Session};
 use super::xdp::PathChange;
+use crate::dataplane::now;
 
 /// Sessions handled between two chances for other tasks to run.
 const STRIDE: usize = 1024;
+const LONGEST_SLEEP: Duration = Duration::from_millis(900);
 
 impl Daemon {
     pub async fn follow_paths(&self) -> Result<()> {
         loop {
-            self.netlink.paths_changed().await;
+            // A commit may start a wait meanwhile, which lasts longer than this.
+            let wait = Duration::from_nanos(self.paths.deadline() - now()).min(LONGEST_SLEEP);
+            let is_idle = timeout(wait, self.netlink.paths_changed()).await.is_err();
+            if is_idle && self.paths.deadline() > now() {
+                continue;
+            }
             self.reroute(false).await?;
             if self.paths.learn(&self.settings.current().daemon.core_interfaces, &self.netlink) {
                 self.netlink.announce_change();

@@ -53,11 +53,13 @@ pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Re
     };
     // An error here leaves the pins, as a crash would, so the XDP program stands in.
     tokio::select! {
-        result = life => result,
-        result = daemon.engines.deliver(|delivery| daemon.handle_delivery(delivery)) => result,
-        result = daemon.netlink.follow(updates) => result,
-        result = relay_xdp_log => result,
-    }
+            result = life => result,
+            result = daemon.engines.deliver(|delivery| daemon.handle_delivery(delivery)) => result,
+            result = daemon.netlink.follow(updates) => result,
+            // From the start: sessions run while a successor still waits for its queues.
+    result = daemon.follow_paths() => result,
+    result = relay_xdp_log => result,
+        }
 }
 
 async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>) -> Result<()> {
@@ -70,7 +72,6 @@ async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>
         control::serve(daemon),
         daemon.poll_sessions(),
         daemon.send_ping_replies(),
-        daemon.follow_paths(),
         daemon.follow_links(),
         daemon.reload_on(hangup),
         daemon.tick(),
@@ -201,9 +202,7 @@ impl Daemon {
             sleep(Duration::from_secs(1)).await;
             self.events.tick();
             self.netlink.solicit().await;
-            if self.paths.is_waiting() {
-                self.update_paths(false).await?;
-            }
+
             let xdp = self.xdp.lock().await;
             if self.actions.carriers().end_training(&self.netlink.tables()) || xdp.needs_attention()
             {

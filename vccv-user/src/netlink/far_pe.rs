@@ -50,8 +50,11 @@ impl FarPe {
     pub fn on_link(&self, tables: &Tables) -> Option<Uplink> {
         let interface = self.interface.clone()?;
         let port = Port::resolve(&interface, tables).ok()?;
-        let hop =
-            RouteHop { ifindex: port.routed_device(&self.vlans), weight: 1, ..RouteHop::default() };
+        let hop = RouteHop {
+            ifindex: port.hop(&self.vlans, self.address, tables).0,
+            weight: 1,
+            ..RouteHop::default()
+        };
         Some(Uplink { interface, port, hop, note: None })
     }
 
@@ -119,7 +122,7 @@ impl FarPe {
                 .ok_or_else(|| format!("there is no VRF named {name}"));
         }
         let vrf_of = |(_, port): &(String, Port)| {
-            tables.master(port.routed_device(&self.vlans), LinkKind::Vrf)
+            tables.master(port.routed_device(&self.vlans, tables), LinkKind::Vrf)
         };
         match allowed.iter().map(vrf_of).min().flatten() {
             Some(first) if allowed.iter().any(|other| vrf_of(other) != Some(first)) => {
@@ -144,13 +147,12 @@ impl FarPe {
         if vrf.is_some() && tables.master(hop.ifindex, LinkKind::Vrf) != vrf {
             return Err(format!("leaves by {device}, which is outside the VRF"));
         }
-        let Some(allowed) = allowed else {
-            let port = Port::resolve(device, tables)
-                .map_err(|why| format!("leaves by {device}: {why}"))?;
-            return Ok((device.into(), port));
-        };
-        let mut matching =
-            allowed.iter().filter(|(_, port)| port.routed_device(&self.vlans) == hop.ifindex);
+        let port =
+            Port::resolve(device, tables).map_err(|why| format!("leaves by {device}: {why}"))?;
+        let Some(allowed) = allowed else { return Ok((device.into(), port)) };
+        let mut matching = allowed
+            .iter()
+            .filter(|(_, port)| port.routed_device(&self.vlans, tables) == hop.ifindex);
         match (matching.next(), matching.next(), &self.interface) {
             (Some(only), None, _) => Ok(only.clone()),
             (Some(_), Some(_), _) => Err(format!(

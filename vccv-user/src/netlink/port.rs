@@ -25,8 +25,6 @@ pub struct Port {
     ifindex: u32,
     /// The device that has the addresses and the routes: this one, or the bridge that it is a port of.
     addressed: u32,
-    /// VLAN devices on top of that one, by their tags.
-    children: Vec<(Vec<u16>, u32)>,
 }
 
 impl Port {
@@ -52,17 +50,8 @@ impl Port {
             _ => (vec![link.index], None, false),
         };
         devices.sort_unstable();
-        let mut children: Vec<(Vec<u16>, u32)> = Vec::new();
         let addressed = tables.master(ifindex, LinkKind::Bridge).unwrap_or(ifindex);
-        // A VLAN device on a bridge's port takes its frames before the bridge does.
-        let of_bridge = vlans_on(addressed, tables).filter(|_| addressed != ifindex);
-        for (outer, child) in vlans_on(ifindex, tables).chain(of_bridge) {
-            children.push((vec![outer], child));
-            children.extend(
-                vlans_on(child, tables).map(|(inner, grandchild)| (vec![outer, inner], grandchild)),
-            );
-        }
-        Ok(Self { mac: top.mac, tags, devices, active, spreads, ifindex, addressed, children })
+        Ok(Self { mac: top.mac, tags, devices, active, spreads, ifindex, addressed })
     }
 
     /// Those of a list that exist and suit us, with their names. `None` for an empty list.
@@ -87,22 +76,19 @@ impl Port {
 
     /// The device that the kernel's routes and neighbours name, for a session with these tags
     /// of its own.
-    pub fn routed_device(&self, vlans: &[Vlan]) -> u32 {
-        let child = self
-            .children
-            .iter()
-            .find(|(ids, _)| ids.iter().copied().eq(vlans.iter().map(|v| v.id)));
-        child.map_or(self.addressed, |&(_, index)| index)
+    pub fn routed_device(&self, vlans: &[Vlan], tables: &Tables) -> u32 {
+        let child =
+            |top: u32| vlans.iter().try_fold(top, |parent, vlan| tables.vlan_on(parent, vlan.id));
+        // A VLAN device on a bridge's port takes its frames before the bridge does.
+        let own = child(self.ifindex).filter(|_| !vlans.is_empty());
+        own.or(child(self.addressed)).unwrap_or(self.addressed)
     }
 
-    pub fn hop(&self, vlans: &[Vlan], address: IpAddr) -> Hop {
-        (self.routed_device(vlans), address)
+    /// Where the kernel keeps such a session's neighbour. An operator may have put it on a
+    /// bridge's port by hand.
+    pub fn hop(&self, vlans: &[Vlan], address: IpAddr, tables: &Tables) -> Hop {
+        let (device, on_port) = (self.routed_device(vlans, tables), (self.ifindex, address));
+        let is_on_port = device == self.addressed && tables.neighbour(on_port).is_some();
+        if is_on_port { on_port } else { (device, address) }
     }
-}
-
-fn vlans_on(ifindex: u32, tables: &Tables) -> impl Iterator<Item = (u16, u32)> {
-    tables.links().filter_map(move |link| match link.kind {
-        LinkKind::Vlan { parent, tag } if parent == ifindex => Some((tag.id, link.index)),
-        _ => None,
-    })
 }

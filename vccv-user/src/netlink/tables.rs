@@ -44,6 +44,8 @@ struct Neighbour {
 pub struct Tables {
     links: HashMap<u32, Link>,
     names: HashMap<String, u32>,
+    /// VLAN devices, by their parents and their VLANs.
+    vlans: HashMap<(u32, u16), u32>,
     neighbours: HashMap<Hop, Neighbour>,
     /// The next hops that sessions use, by where they come from.
     wanted: [HashSet<Hop>; 2],
@@ -70,6 +72,10 @@ impl Tables {
             .filter(|&master| self.link(master).is_some_and(|link| link.kind == kind))
     }
 
+    pub fn vlan_on(&self, parent: u32, id: u16) -> Option<u32> {
+        self.vlans.get(&(parent, id)).copied()
+    }
+
     pub fn addresses(&self) -> &Addresses {
         &self.addresses
     }
@@ -81,9 +87,17 @@ impl Tables {
     pub(super) fn set_link(&mut self, index: u32, link: Option<Link>) {
         if let Some(old) = self.links.remove(&index) {
             self.names.remove(&old.name);
+            if let LinkKind::Vlan { parent, tag } = old.kind
+                && self.vlan_on(parent, tag.id) == Some(index)
+            {
+                self.vlans.remove(&(parent, tag.id));
+            }
         }
         if let Some(link) = link {
             self.names.insert(link.name.clone(), index);
+            if let LinkKind::Vlan { parent, tag } = link.kind {
+                self.vlans.insert((parent, tag.id), index);
+            }
             self.links.insert(index, link);
         }
     }
@@ -126,7 +140,7 @@ impl Tables {
         addresses: &[AddressMessage],
     ) {
         self.addresses.replace(addresses);
-        (self.links, self.names) = Default::default();
+        (self.links, self.names, self.vlans) = Default::default();
         for message in links {
             self.set_link(message.header.index, Some(Link::from(message)));
         }

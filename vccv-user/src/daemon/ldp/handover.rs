@@ -34,6 +34,7 @@ struct SavedPeer {
     unsent: String,
     /// A connection keeps the TCP MD5 key that it was made with.
     key_digest: Option<String>,
+    vrf: Option<String>,
 }
 
 fn key_digest(config: &config::Ldp, address: Ipv4Addr) -> Option<String> {
@@ -62,7 +63,10 @@ impl Ldp {
             };
             named.push((connection_name(address), stream.socket().as_fd().try_clone_to_owned()?));
             let (unsent, key_digest) = (hex::encode(stream.unsent()), key_digest(config, address));
-            saved.insert(address, SavedPeer { neighbor, unsent, key_digest });
+            saved.insert(
+                address,
+                SavedPeer { neighbor, unsent, key_digest, vrf: config.vrf.clone() },
+            );
         }
         let mut file = File::from(memfd_create(STATE, MFdFlags::MFD_CLOEXEC)?);
         file.write_all(&serde_json::to_vec(&saved)?)?;
@@ -101,6 +105,7 @@ impl Ldp {
         let (config, sockets) =
             self.config.as_ref().zip(self.sockets.as_ref()).context("LDP is off")?;
         ensure!(saved.key_digest == key_digest(config, address), "its key has changed");
+        ensure!(saved.vrf == config.vrf, "its VRF has changed");
         let neighbor = Neighbor::restore(config.settings, now(), &saved.neighbor)
             .map_err(anyhow::Error::msg)?;
         let socket = TcpStream::from_std(fd.context("its connection was not sent")?.into())?;

@@ -50,6 +50,9 @@ impl Sockets {
     /// Bound to our transport address alone, so that another LDP daemon can have the port on its own.
     fn socket(&self, kind: Type, port: u16) -> io::Result<Socket> {
         let socket = Socket::new(Domain::IPV4, kind.nonblocking(), None)?;
+        if let Some(vrf) = &self.config.vrf {
+            socket.bind_device(Some(vrf.as_bytes()))?;
+        }
         socket.set_reuse_address(true)?;
         socket.set_freebind_v4(true)?;
         socket.set_tos_v4(NETWORK_CONTROL.into())?;
@@ -63,6 +66,7 @@ impl Sockets {
         let Err(error) = self.try_open() else { return self.failing.take().and(None) };
         let remedy = match error.raw_os_error() {
             Some(libc::EACCES) => "grant CAP_NET_BIND_SERVICE",
+            Some(libc::ENODEV) => "make the VRF that [ldp] names",
             Some(libc::ENOPROTOOPT) => "TCP MD5 needs a kernel built with CONFIG_TCP_MD5SIG",
             _ => "if another LDP daemon has it, give vccvd a transport_address of its own",
         };

@@ -41,6 +41,7 @@ pub struct Pass<'a> {
     entries: &'a mut Vec<Vec<Match>>,
     interfaces: &'a Interfaces,
     stale: Vec<Match>,
+    core_ports: &'a BTreeSet<Ingress>,
     written: HashSet<Match>,
     /// Who has each key. Unless interfaces share a device, the configuration has checked that.
     claims: Option<HashMap<Match, String>>,
@@ -51,6 +52,7 @@ impl ClassifierTables {
     pub fn start_pass<'a>(&'a mut self, interfaces: &'a Interfaces) -> Pass<'a> {
         Pass {
             entries: &mut self.entries,
+            core_ports: &self.core_ports,
             interfaces,
             stale: Vec::new(),
             written: HashSet::new(),
@@ -148,15 +150,18 @@ impl Pass<'_> {
                 Match::Label(_, channel) if channel.path == PATH_TP_LSP => FEATURE_TP_LSP,
                 _ => 0,
             };
-            if let Some(claims) = &mut self.claims {
-                let claimant = claims.entry(entry.key()).or_insert_with(|| session.name().into());
-                ensure!(
-                    claimant == session.name(),
-                    "{claimant:?} receives the same packets on the same device and VLAN"
-                );
-                self.written.insert(entry.key());
-            }
         }
+        let Some(claims) = &mut self.claims else { return Ok(matches) };
+        let core_ports = self.core_ports.iter().filter(|_| session.receives_on_core());
+        let on_core = core_ports.filter_map(|&port| session.encapsulation().to_match(port, 0));
+        for entry in matches.iter().copied().chain(on_core) {
+            let claimant = claims.entry(entry.key()).or_insert_with(|| session.name().into());
+            ensure!(
+                claimant == session.name(),
+                "{claimant:?} receives the same packets on the same device and VLAN"
+            );
+        }
+        self.written.extend(matches.iter().map(|entry| entry.key()));
         Ok(matches)
     }
 
@@ -237,5 +242,22 @@ mod tests {
         let (writes, errors) = pass(&mut ClassifierTables::default(), &sessions);
         assert_eq!(writes, [(100, 0, true)]);
         assert_eq!(errors, ["\"pw0\" receives the same packets on the same device and VLAN"]);
+    }
+
+    #[test]
+    fn a_routed_pseudowire_claims_its_label_on_every_core_port() {
+        let mut sessions = samples::table(&[""]);
+        let (name, interface) = ("routed".into(), "eth0.10".into());
+        let config = config::Session { name, interface, ..samples::config(0, "# routed") };
+        let (interface, also_receive_on) = ("member0".into(), vec!["eth0".into()]);
+        sessions.set_config(
+            SessionId::new(0),
+            config::Session { interface, also_receive_on, ..samples::config(0, "") },
+        );
+        let id = sessions.insert(Session::new(config, false, Default::default()));
+        sessions.get_mut(id).unwrap().follow_core(&["member0".into()]);
+        let mut classifier =
+            ClassifierTables { core_ports: [ingress(4, &[])].into(), ..Default::default() };
+        assert_eq!(pass(&mut classifier, &sessions).1.len(), 1);
     }
 }

@@ -59,11 +59,10 @@ impl EgressLinks {
             .is_some_and(|d| d.members().is_empty())
     }
 
-    /// The port of an interface that works, and a device for the XDP program to send on.
+    /// The port of an interface whose link is up, and a device for the XDP program to send on.
     pub(super) fn exit(&self, interface: &str) -> Option<(PortId, Option<u32>)> {
         let links = self.links.borrow();
-        let EgressLink { setup, devices } =
-            links.get(interface).filter(|link| link.setup.fault.is_none())?;
+        let EgressLink { setup, devices } = links.get(interface)?;
         let device = *devices.as_ref()?.members().first()?;
         Some((setup.port, setup.takes_redirects.then_some(device)))
     }

@@ -100,7 +100,7 @@ impl Interfaces {
         let destination = match config.next_hop {
             NextHop::Mac(mac) => mac,
             NextHop::Address(address) => {
-                let hop = port.hop(&config.vlans, address);
+                let hop = port.hop(&config.vlans, address, tables);
                 next_hops.insert(hop);
                 tables.neighbour(hop)?
             }

@@ -1,7 +1,7 @@
 //! Asks the kernel for the route to one destination. It answers while we are still in the
 //! system call, so nothing here waits.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result, bail};
 use rtnetlink::packet_core::{
@@ -80,7 +80,7 @@ fn labels(values: impl Iterator<Item = u32>) -> Vec<Label> {
     values.filter(|&value| value != IMPLICIT_NULL).filter_map(Label::new).collect()
 }
 
-pub(super) fn address(address: &RouteAddress) -> Option<IpAddr> {
+fn address(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(address) => Some(address.into()),
         RouteAddress::Inet6(address) => Some(address.into()),
@@ -119,6 +119,37 @@ pub(super) fn popped_label(route: &RouteMessage) -> Option<(u32, bool)> {
     Some((label, !swaps && route.attributes.contains(&RouteAttribute::Oif(LOOPBACK_IFINDEX))))
 }
 
+/// The first and the last address of a route's prefix.
+pub(super) fn covered(route: &RouteMessage) -> Option<(IpAddr, IpAddr)> {
+    let given = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Destination(address) => self::address(address),
+        _ => None,
+    });
+    let len = u32::from(route.header.destination_prefix_length);
+    let first = match route.header.address_family {
+        AddressFamily::Inet => given.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+        AddressFamily::Inet6 => given.unwrap_or(Ipv6Addr::UNSPECIFIED.into()),
+        _ => return None,
+    };
+    let last: IpAddr = match first {
+        IpAddr::V4(first) => {
+            Ipv4Addr::from_bits(first.to_bits() | u32::MAX.checked_shr(len).unwrap_or(0)).into()
+        }
+        IpAddr::V6(first) => {
+            Ipv6Addr::from_bits(first.to_bits() | u128::MAX.checked_shr(len).unwrap_or(0)).into()
+        }
+    };
+    Some((first, last))
+}
+
+fn table(route: &RouteMessage) -> u32 {
+    let given = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Table(table) => Some(*table),
+        _ => None,
+    });
+    given.unwrap_or(route.header.table.into())
+}
+
 pub(super) struct Lookup {
     socket: Socket,
     sequence: u32,
@@ -132,8 +163,14 @@ impl Lookup {
         Ok(Self { socket, sequence: 0 })
     }
 
-    /// The payloads of the answer. There are none if the kernel refuses.
-    fn ask(&mut self, kind: u16, flags: u16, payload: &[u8]) -> Result<Vec<Vec<u8>>> {
+    /// Returns the answer's payloads that `keep` wants. There are none if the kernel refuses.
+    fn ask(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        payload: &[u8],
+        keep: impl Fn(&[u8]) -> bool,
+    ) -> Result<Vec<Vec<u8>>> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut request = [&[0; size_of::<libc::nlmsghdr>()][..], payload].concat();
         let len = request.len() as u32;
@@ -153,7 +190,7 @@ impl Lookup {
                         bail!(std::io::Error::from_raw_os_error(error))
                     }
                     NLMSG_DONE | NLMSG_ERROR => return Ok(answers),
-                    _ => answers.push(payload.to_vec()),
+                    _ => answers.extend(keep(payload).then(|| payload.to_vec())),
                 }
                 if flags != NLM_F_DUMP {
                     return Ok(answers);
@@ -162,10 +199,17 @@ impl Lookup {
         }
     }
 
-    fn ask_routes(&mut self, flags: u16, request: &RouteMessage) -> Result<Vec<RouteMessage>> {
+    fn ask_routes(
+        &mut self,
+        flags: u16,
+        request: &RouteMessage,
+        keep: impl Fn(&RouteMessage) -> bool,
+    ) -> Result<Vec<RouteMessage>> {
         let mut payload = vec![0; request.buffer_len()];
         request.emit(&mut payload);
-        let answers = self.ask(libc::RTM_GETROUTE, flags, &payload)?;
+        let answers = self.ask(libc::RTM_GETROUTE, flags, &payload, |payload| {
+            RouteMessage::parse(payload).map_or(flags != NLM_F_DUMP, |route| keep(&route))
+        })?;
         answers.iter().map(|payload| Ok(RouteMessage::parse(&payload[..])?)).collect()
     }
 
@@ -180,7 +224,29 @@ impl Lookup {
         request.header.flags = RouteFlags::FibMatch;
         request.attributes.push(RouteAttribute::Destination(address));
         request.attributes.extend(destination.vrf.map(RouteAttribute::Oif));
-        let Some(route) = self.ask_routes(0, &request)?.pop() else { return Ok(Route::None) };
+        let Some(mut route) = self.ask_routes(0, &request, |_| true)?.pop() else {
+            return Ok(Route::None);
+        };
+        // IPv6 routes that share a nexthop object share a cache entry, and the kernel names
+        // whichever filled it. Only a walk of the table tells a true default route from that.
+        let has_object = route.attributes.iter().any(|a| matches!(a, RouteAttribute::NhId(_)));
+        if family == AddressFamily::Inet6
+            && has_object
+            && route.header.destination_prefix_length == 0
+        {
+            let mut all = RouteMessage::default();
+            all.header.address_family = family;
+            let covers = |other: &RouteMessage| {
+                table(other) == table(&route)
+                    && covered(other)
+                        .is_some_and(|(first, last)| (first..=last).contains(&destination.address))
+            };
+            let candidates = self.ask_routes(NLM_F_DUMP, &all, covers)?.into_iter();
+            // Of equal prefixes, the kernel lists the best first.
+            let best = candidates
+                .min_by_key(|other| std::cmp::Reverse(other.header.destination_prefix_length));
+            route = best.unwrap_or(route);
+        }
         Ok(match route.header.kind {
             RouteType::Local => Route::Local,
             RouteType::Unicast => Route::Unicast {
@@ -225,7 +291,7 @@ impl Lookup {
     fn nexthop_object(&mut self, id: u32, weight: Option<u16>) -> Result<Vec<RouteHop>> {
         let attribute = [8u16.to_ne_bytes(), NHA_ID.to_ne_bytes()].concat();
         let request = [&[0; NEXTHOP_HEADER_LEN][..], &attribute, &id.to_ne_bytes()].concat();
-        let Some(answer) = self.ask(RTM_GETNEXTHOP, 0, &request)?.pop() else {
+        let Some(answer) = self.ask(RTM_GETNEXTHOP, 0, &request, |_| true)?.pop() else {
             return Ok(Vec::new());
         };
         let mut single = RouteHop { weight: weight.unwrap_or(1), ..RouteHop::default() };
@@ -271,7 +337,7 @@ impl Lookup {
         }
         let mut request = RouteMessage::default();
         request.header.address_family = AddressFamily::Mpls;
-        let routes = self.ask_routes(NLM_F_DUMP, &request)?;
+        let routes = self.ask_routes(NLM_F_DUMP, &request, |_| true)?;
         Ok(routes
             .iter()
             .filter_map(popped_label)

@@ -6,16 +6,16 @@ mod lookup;
 use std::cell::{Ref, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use lookup::Lookup;
 pub use lookup::{Destination, Route, RouteHop};
+use lookup::{Lookup, covered};
 use rtnetlink::MulticastGroup as Group;
 use rtnetlink::packet_core::Parseable;
 use rtnetlink::packet_route::AddressFamily;
-use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage};
+use rtnetlink::packet_route::route::RouteMessage;
 use rtnetlink::sys::Socket;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use tokio::time::{Instant, sleep_until};
@@ -40,6 +40,8 @@ const GROUPS: [Group; 9] = [
 const RECHECKS: [Duration; 3] =
     [Duration::from_millis(1), Duration::from_millis(20), Duration::from_millis(500)];
 const DATAGRAMS_PER_ROUND: usize = 256;
+/// A routing daemon may change a route by deleting it and adding it again.
+const TIME_TO_RETURN: Duration = Duration::from_millis(15);
 
 /// What notifications may have changed.
 #[derive(Default)]
@@ -58,6 +60,8 @@ pub struct Routes {
     lookup: RefCell<Lookup>,
     notifications: Socket,
     known: RefCell<BTreeMap<Destination, Route>>,
+    /// Since when each of those that may yet return has been gone.
+    missing: RefCell<BTreeMap<Destination, Instant>>,
     popped_labels: RefCell<BTreeSet<u32>>,
 }
 
@@ -73,6 +77,7 @@ impl Routes {
             lookup: RefCell::new(lookup),
             notifications,
             known: RefCell::default(),
+            missing: RefCell::default(),
             popped_labels,
         })
     }
@@ -88,6 +93,7 @@ impl Routes {
 
     pub fn retain(&self, in_use: &BTreeSet<Destination>) {
         self.known.borrow_mut().retain(|destination, _| in_use.contains(destination));
+        self.missing.borrow_mut().retain(|destination, _| in_use.contains(destination));
     }
 
     /// The labels that the kernel's MPLS table pops for this host.
@@ -203,6 +209,17 @@ impl Routes {
             if (suspects.is_everything || suspects.destinations.contains(destination))
                 && let Ok(new) = lookup.route(*destination)
             {
+                let is_specific =
+                    |route: &Route| matches!(route, Route::Unicast { is_default: false, .. });
+                let mut missing = self.missing.borrow_mut();
+                if is_specific(route)
+                    && !is_specific(&new)
+                    && missing.entry(*destination).or_insert_with(Instant::now).elapsed()
+                        < TIME_TO_RETURN
+                {
+                    continue;
+                }
+                missing.remove(destination);
                 has_changed |= std::mem::replace(route, new) != *route;
             }
         }
@@ -210,31 +227,10 @@ impl Routes {
     }
 }
 
-/// The first and the last address of a route's prefix.
-fn covered(route: &RouteMessage) -> Option<(IpAddr, IpAddr)> {
-    let given = route.attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Destination(address) => lookup::address(address),
-        _ => None,
-    });
-    let len = u32::from(route.header.destination_prefix_length);
-    let first = match route.header.address_family {
-        AddressFamily::Inet => given.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
-        AddressFamily::Inet6 => given.unwrap_or(Ipv6Addr::UNSPECIFIED.into()),
-        _ => return None,
-    };
-    let last: IpAddr = match first {
-        IpAddr::V4(first) => {
-            Ipv4Addr::from_bits(first.to_bits() | u32::MAX.checked_shr(len).unwrap_or(0)).into()
-        }
-        IpAddr::V6(first) => {
-            Ipv6Addr::from_bits(first.to_bits() | u128::MAX.checked_shr(len).unwrap_or(0)).into()
-        }
-    };
-    Some((first, last))
-}
-
 #[cfg(test)]
 mod tests {
+    use std::net::IpAddr;
+
     use rtnetlink::RouteMessageBuilder;
 
     use super::*;

@@ -52,6 +52,7 @@ pub struct Paths {
     learned: RefCell<BTreeSet<String>>,
     /// A predecessor has found out which far PEs answer on their links.
     is_resuming: Cell<bool>,
+    updated_at: Cell<Instant>,
     /// Held from a choice until the engines have it, so that an older one cannot arrive last.
     updating: Mutex<()>,
 }
@@ -87,7 +88,9 @@ impl Paths {
         let new = || {
             let id = self.free_ids.borrow_mut().pop().unwrap_or(count);
             let state = RefCell::new(Err(PathFault::Waiting("its route is not read yet".into())));
-            let patience = (!self.is_resuming.get()).then(|| now() + TIME_TO_RESOLVE);
+            // A session that runs cannot wait.
+            let can_wait = !self.is_resuming.get() && session.next_hop_mac().is_none();
+            let patience = can_wait.then(|| now() + TIME_TO_RESOLVE);
             Path {
                 shared: Rc::new(SharedPath { id, state }),
                 homes: Spread::default(),
@@ -111,12 +114,11 @@ impl Paths {
         }
     }
 
-    /// Whether a path waits for a neighbour, and so needs updating even if nothing changes.
-    pub fn is_waiting(&self) -> bool {
-        self.by_key
-            .borrow()
-            .values()
-            .any(|path| path.patience.is_some_and(|end| now() < end + 2 * SECOND))
+    /// When a path next needs updating, even if nothing changes.
+    pub fn deadline(&self) -> Instant {
+        let paths = self.by_key.borrow();
+        let ends = paths.values().filter_map(|path| path.patience);
+        ends.filter(|&end| end > self.updated_at.get()).min().unwrap_or(Instant::NEVER)
     }
 
     /// With no `core_interfaces`, takes up the interfaces that routes name. True if any is new.
@@ -168,6 +170,7 @@ impl Paths {
         let tables = netlink.tables();
         let core = Port::resolve_all(listed, &tables);
         let mut pass = Pass { now: now(), tables: &tables, egress, next_hops: HashSet::new() };
+        self.updated_at.set(pass.now);
         let (mut changes, mut destinations): (Vec<PathChange>, BTreeSet<Destination>) =
             Default::default();
         for (key, path) in self.by_key.borrow_mut().iter_mut() {
@@ -270,10 +273,13 @@ impl Path {
     /// A bucket whose own next hop is not ready yet borrows another.
     fn spread(&mut self, key: &Key, pass: &mut Pass<'_>, uplinks: &[Uplink]) -> PathState {
         let weighted = |uplink: &Uplink| (Pass::hop(key, uplink), uplink.hop.weight);
-        let alive: Vec<&Uplink> = uplinks
-            .iter()
-            .filter(|uplink| pass.egress.fault(&uplink.interface).is_none())
-            .collect();
+        let mut alive: Vec<&Uplink> =
+            uplinks.iter().filter(|uplink| !pass.egress.is_down(&uplink.interface)).collect();
+        // An interface with a fault may still send, which is better than none.
+        let is_sound = |uplink: &&Uplink| pass.egress.fault(&uplink.interface).is_none();
+        if alive.iter().any(is_sound) {
+            alive.retain(is_sound);
+        }
         self.homes = self.homes.updated(&alive.iter().copied().map(weighted).collect::<Vec<_>>());
         let (ready, legs): (Vec<(Hop, u16)>, Vec<Rc<Leg>>) = alive
             .iter()

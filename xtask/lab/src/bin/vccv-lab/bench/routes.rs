@@ -38,11 +38,14 @@ pub struct Routes {
     /// Of the daemon's resident memory, from before the other routes to its peak.
     pub growth_mib: f64,
     pub false_downs: u64,
+    /// Of the whole run.
+    pub steal_percent: f64,
 }
 
 impl Routes {
     pub fn markdown(&self) -> String {
-        let Self { quiet, churning, changes_per_second, growth_mib, false_downs } = self;
+        let Self { quiet, churning, changes_per_second, growth_mib, false_downs, steal_percent } =
+            self;
         let mut text = String::from(
             "| 10,000 pseudowires moved, 20 times | Median | Longest |\n|---|--:|--:|\n",
         );
@@ -53,7 +56,7 @@ impl Routes {
                 .ok();
         }
         text + &format!(
-            "\nThe other routes changed {changes_per_second:.0} times a second. Memory grew by {growth_mib:.1} MiB. False downs: {false_downs}.\n"
+            "\nThe other routes changed {changes_per_second:.0} times a second. Memory grew by {growth_mib:.1} MiB. False downs: {false_downs}. The hypervisor took {steal_percent:.0} % of the cores.\n"
         )
     }
 }
@@ -121,6 +124,10 @@ fn churn(lab: &Lab, is_over: &AtomicBool) -> Result<f64> {
 }
 
 pub fn run() -> Result<Routes> {
+    usage::with_steal(measure).map(|(routes, steal_percent)| Routes { steal_percent, ..routes })
+}
+
+fn measure() -> Result<Routes> {
     let lab = routed::lab(2)?;
     Side::BOTH.into_iter().try_for_each(|side| routed::route(&lab, side, false, &[0]))?;
     let pair = Vccvd::pair(&lab, |side| {
@@ -144,11 +151,16 @@ pub fn run() -> Result<Routes> {
         is_over.store(true, Relaxed);
         (moves, churner.join())
     });
+    let false_downs = downs()? - downs_before;
+    if false_downs > 0 {
+        pair.iter().for_each(|daemon| eprintln!("{}", daemon.process.log()));
+    }
     Ok(Routes {
         quiet,
         churning: churning?,
         changes_per_second: rate.map_err(|_| anyhow!("the churn panicked"))??,
         growth_mib: usage::memory_mib(pid, "VmHWM:")? - memory_before,
-        false_downs: downs()? - downs_before,
+        false_downs,
+        steal_percent: 0.0,
     })
 }
