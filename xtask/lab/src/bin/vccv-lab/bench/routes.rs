@@ -37,7 +37,8 @@ pub struct Routes {
     pub changes_per_second: f64,
     /// Of the daemon's resident memory, from before the other routes to its peak.
     pub growth_mib: f64,
-    pub false_downs: u64,
+    /// With a quiet table, while the other routes are first loaded, and while they churn.
+    pub false_downs: [u64; 3],
     /// Of the whole run.
     pub steal_percent: f64,
 }
@@ -46,6 +47,7 @@ impl Routes {
     pub fn markdown(&self) -> String {
         let Self { quiet, churning, changes_per_second, growth_mib, false_downs, steal_percent } =
             self;
+        let [when_quiet, in_load, in_churn] = false_downs;
         let mut text = String::from(
             "| 10,000 pseudowires moved, 20 times | Median | Longest |\n|---|--:|--:|\n",
         );
@@ -56,7 +58,7 @@ impl Routes {
                 .ok();
         }
         text + &format!(
-            "\nThe other routes changed {changes_per_second:.0} times a second. Memory grew by {growth_mib:.1} MiB. False downs: {false_downs}. The hypervisor took {steal_percent:.0} % of the cores.\n"
+            "\nThe other routes changed {changes_per_second:.0} times a second. Memory grew by {growth_mib:.1} MiB. False downs: {when_quiet} with a quiet table, {in_load} while it was loaded, {in_churn} while it churned. The hypervisor took {steal_percent:.0} % of the cores.\n"
         )
     }
 }
@@ -138,12 +140,14 @@ fn measure() -> Result<Routes> {
     wait::pause(Duration::from_secs(2))?;
     let (downs_before, quiet) = (downs()?, time_moves(&lab)?);
 
+    let after_quiet = downs()?;
     let (pid, mut ip) = (pair[0].pid(), Batch::start(&lab)?);
     // This resets the peak.
     std::fs::write(format!("/proc/{pid}/clear_refs"), "5")?;
     let memory_before = usage::memory_mib(pid, "VmRSS:")?;
     (0..OTHER_ROUTES).try_for_each(|index| ip.other_route("add", index))?;
     ip.finish()?;
+    let after_load = downs()?;
     let is_over = AtomicBool::new(false);
     let (churning, rate) = thread::scope(|scope| {
         let churner = scope.spawn(|| churn(&lab, &is_over));
@@ -151,8 +155,8 @@ fn measure() -> Result<Routes> {
         is_over.store(true, Relaxed);
         (moves, churner.join())
     });
-    let false_downs = downs()? - downs_before;
-    if false_downs > 0 {
+    let false_downs = [after_quiet - downs_before, after_load - after_quiet, downs()? - after_load];
+    if false_downs != [0; 3] {
         pair.iter().for_each(|daemon| eprintln!("{}", daemon.process.log()));
     }
     Ok(Routes {
