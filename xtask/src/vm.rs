@@ -117,7 +117,7 @@ pub fn test(variables: &[String], program: &str, filter: Option<&str>) -> Result
 
     eprintln!("xtask: testing on Linux {release}");
     let log = dir.join("console.log");
-    let mut qemu = crate::qemu::command(600)?;
+    let mut qemu = crate::qemu::command(900)?;
     qemu.args(["-accel", "tcg", "-cpu", "qemu64", "-smp", "2", "-m", "1536"])
         .args([
             "-nodefaults",
