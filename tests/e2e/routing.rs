@@ -138,8 +138,10 @@ fn equal_next_hops_share_the_pseudowires_and_only_those_of_a_lost_one_move(form:
             ),
         }
     };
+    // The kernel may take a second to announce a lost carrier, and frames are lost until then.
+    let timers = "interval = '100ms'\nmultiplier = 25";
     let config = |side| {
-        core_interfaces(3) + &(0..60).map(|i| pseudowire(side, i, v6, TIMERS)).collect::<String>()
+        core_interfaces(3) + &(0..60).map(|i| pseudowire(side, i, v6, timers)).collect::<String>()
     };
     let pair = Vccvd::pair(&lab, config).unwrap();
     let on_uplinks = |count: usize| {
@@ -171,7 +173,7 @@ fn equal_next_hops_share_the_pseudowires_and_only_those_of_a_lost_one_move(form:
     assert!(
         on_uplinks(2).iter().all(|(name, new)| (first[name] == *new) == (first[name] != "up0"))
     );
-    outlast_detection(&pair[0], "pw0");
+    (0..2).for_each(|_| outlast_detection(&pair[0], "pw0"));
     assert_no_downs(&pair);
 }
 
