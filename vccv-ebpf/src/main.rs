@@ -131,7 +131,11 @@ fn deliver(
     if tag.message == Message::Bfd {
         heartbeat.redirected_ns = now;
     }
-    Packet(ctx).overwrite_start(tag.to_bytes());
+    if tag.message == Message::Bfd && heartbeat.mode & MODE_CAPTURE == 0 {
+        Packet(ctx).overwrite_start(tag.to_timed_bytes(now));
+    } else {
+        Packet(ctx).overwrite_start(tag.to_bytes());
+    }
     let (ifindex, queue) = (ctx.ingress_ifindex() as u32, ctx.rx_queue_index());
     if let Some(action) = maps::redirect(ifindex, queue) {
         counters.redirected += 1;

@@ -197,6 +197,12 @@ impl Node {
         self.wake = self.engine.turn(&mut self.ring, &mut self.wire);
     }
 
+    /// Has the waiting frames read last first, as they may be if they are in several queues.
+    #[cfg(test)]
+    pub(super) fn reverse_waiting_frames(&mut self) {
+        self.ring.frames.make_contiguous().reverse();
+    }
+
     /// What the XDP program does.
     pub fn arrive(&mut self, now: Instant, mut frame: Vec<u8>) {
         let tag = match classify(&&frame[..], IFINDEX, &self.tables) {
@@ -217,7 +223,11 @@ impl Node {
             }
             heartbeat.redirected_ns.store(now.0, Relaxed);
         }
-        frame[..Tag::LEN].copy_from_slice(&tag.to_bytes());
+        if tag.message == Message::Bfd && !self.engine.is_captured(tag.session) {
+            frame[..2 * Tag::LEN].copy_from_slice(&tag.to_timed_bytes(now.0));
+        } else {
+            frame[..Tag::LEN].copy_from_slice(&tag.to_bytes());
+        }
         self.ring.frames.push_back(frame);
         self.wake = self.wake.min(now);
     }

@@ -99,6 +99,8 @@ pub struct Entry {
     reported: Condition,
     /// When a redirected packet, good or bad, was last read.
     last_read: Instant,
+    /// When the latest good packet reached the XDP program.
+    last_arrival: Instant,
     discarded: u64,
     last_discard: Option<Discard>,
     /// These three are a [`RestartKey`], which would bring its padding along.
@@ -173,6 +175,7 @@ impl Entry {
             path_generation: 0,
             configured: timers,
             last_read: Instant(0),
+            last_arrival: Instant(0),
             discarded: 0,
             last_discard: None,
             identity: restart_key.identity,
@@ -241,7 +244,9 @@ impl Entry {
         frame: &[u8],
         turn: &mut Turn<'_, impl EngineIo>,
     ) -> Result<(), Discard> {
-        if self.is_captured {
+        let arrival = Tag::arrival_ns(frame, turn.now.0).map(Instant);
+        // A timed frame came before the capture began, and has lost its source address.
+        if self.is_captured && arrival.is_none() {
             turn.io.post(PuntReason::Received, self.session, turn.now, frame);
         }
         let result = match tag.message {
@@ -251,7 +256,12 @@ impl Entry {
                 .post(PuntReason::Message, self.session, turn.now, frame)
                 .then_some(())
                 .ok_or(Discard::ControlPlaneBusy),
-            _ => self.handle_message(tag, frame, turn),
+            // It waited in another queue than its successor. An old Down, or an old interval,
+            // would take the session down.
+            _ if arrival.is_some_and(|at| at < self.last_arrival) => return Ok(()),
+            _ => self
+                .handle_message(tag, frame, turn)
+                .inspect(|()| self.last_arrival = arrival.unwrap_or(self.last_arrival)),
         };
         if let Err(discard) = result {
             self.discarded += 1;

@@ -205,3 +205,24 @@ fn ends_that_chose_different_types_of_those_offered_hear_each_other() {
         }
     }
 }
+
+#[test]
+fn frames_that_are_read_out_of_order_take_no_session_down() {
+    let config = pseudowires(200, false, "interval = '10ms'");
+    let mut pair = Pair::new(&config, &config, 1).unwrap();
+    let run = |pair: &mut Pair| {
+        for _ in 0..100 {
+            pair.nodes[B].stalled_until = pair.now + 15 * MILLISECOND + 1;
+            pair.run(15 * MILLISECOND);
+            pair.nodes[B].reverse_waiting_frames();
+            pair.run(15 * MILLISECOND);
+        }
+    };
+    run(&mut pair);
+    assert_all_up(&pair);
+    // A Poll for longer intervals overtakes packets that still promise the short ones.
+    let slow = crate::proto::bfd::Timers { tx: 100_000, rx: 10_000, multiplier: 3 };
+    (0..200).for_each(|session| pair.nodes[A].edit(Edit::Timers(session, slow)));
+    run(&mut pair);
+    assert_eq!(downs(&pair), [0, 0]);
+}
