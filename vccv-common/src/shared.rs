@@ -47,6 +47,9 @@ pub struct Pulse<W> {
     pub padding: [W; 7],
 }
 
+/// An engine's turn is bounded well below this, so one that took this long was preempted.
+pub const LONGEST_TURN_NS: u64 = 2_000_000;
+
 /// Bits of [`Heartbeat::mode`].
 pub const MODE_ABSORB: u32 = 1;
 pub const MODE_BLOCK: u32 = 2;

@@ -104,7 +104,7 @@ fn deliver(
         heartbeat::record_gap(heartbeat, now);
     }
     if is_expected || is_in_poll {
-        let stand_in = heartbeat::stand_in_for(tag.session, settings, now);
+        let stand_in = heartbeat::stand_in_for(tag.session, settings, is_in_poll, now);
         let may_absorb = is_expected && (stand_in.is_some() || heartbeat.mode & MODE_ABSORB != 0);
         // The engine never sees a packet that is answered. The peer repeats what it says.
         let answering = stand_in.filter(|stand_in| heartbeat::is_due(stand_in, now));

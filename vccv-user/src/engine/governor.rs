@@ -18,11 +18,14 @@ const LONG_JITTER_OFF: u64 = 50;
 const LONG_JITTER_ON: u64 = 66;
 /// What a change of the stretch aims for.
 const COMFORTABLE: u64 = 70;
-/// Admission stops here when there is no stretch left, or no lateness is bearable.
+/// Admission stops here when there is no stretch left, no lateness is bearable, or what waits
+/// cannot fit anyway.
 const WITH_RESERVE: u64 = 80;
 const SATURATED: u64 = 88;
 /// Packets get cheaper as batches grow, so what would give this load is worth a try.
 const NEARLY_FITS: u64 = 105;
+/// The same, for a capacity that was measured far short of saturation.
+const MAY_FIT: u64 = 125;
 
 /// Jitter sends this many per cent of the promised packets, at the least.
 const WITH_JITTER: u64 = 106;
@@ -198,10 +201,15 @@ impl Governor {
             && (before.percent < self.limit || heavy & !before.classes != 0);
         let has_multiplier_one = std::mem::take(&mut self.has_multiplier_one);
         let fill = if can_stretch && !has_multiplier_one { 100 } else { WITH_RESERVE };
-        self.orders.room = capacity / 100 * fill;
+        let must_stretch = can_stretch
+            && window.load() >= LONG_JITTER_OFF
+            && demand.running + demand.waiting > capacity / 100 * MAY_FIT;
+        // Stretching takes polls, and a saturated engine has no time for them.
+        let is_closed = must_stretch && window.load() > WITH_RESERVE;
+        self.orders.room = if is_closed { 0 } else { capacity / 100 * fill };
         self.orders.is_behind = window.load() > SATURATED && window.lag() > BEHIND;
 
-        let is_short = demand.waiters > 0 && demand.running >= self.orders.room;
+        let is_short = demand.waiters > 0 && (demand.running >= self.orders.room || must_stretch);
         let is_changing = std::mem::take(&mut self.is_changing);
         self.extend_runs(window, is_short, now < self.settled_at, is_changing);
         let burst = longest_burst(window.lag(), has_multiplier_one).max(2 * window.interval());

@@ -32,6 +32,7 @@ pub use report::{Change, Event, PuntReason, Snapshot, Stats};
 use stalls::Stalls;
 pub use template::Template;
 use transmit_groups::TransmitGroups;
+use vccv_common::shared::LONGEST_TURN_NS;
 use vccv_common::tag::Tag;
 pub use wheel::TICK;
 use wheel::Wheel;
@@ -64,8 +65,6 @@ const RENEWALS_PER_TURN: usize = 512;
 const OWN_LATENESS: Nanos = 2 * TICK;
 /// Waking this late is a stall.
 const LATE_WAKE: Nanos = MILLISECOND;
-/// A turn is bounded well below this, so one that took this long was preempted.
-const LONG_TURN: Nanos = 2 * MILLISECOND;
 /// How long receive may stay behind before timeouts are checked regardless.
 const LONGEST_BACKLOG: Nanos = 50 * MILLISECOND;
 
@@ -220,7 +219,7 @@ impl Engine {
             self.renew_stand_ins(start, io);
         }
         let end = io.now();
-        if end - start > LONG_TURN {
+        if end - start > LONGEST_TURN_NS {
             self.record_stall(start, end, 0, io);
         }
         // Time that jobs, rests and other threads took is as unavailable as time we used.
@@ -234,8 +233,11 @@ impl Engine {
         let is_idle = emptied && !self.wheel.has_at_once() && self.unrenewed.is_empty();
         self.wake = if is_idle { due.max(end) } else { end };
         // To a peer, an engine that runs but is far behind is no better than one that has stopped.
-        let far_behind = due + self.governor.bearable_lateness().max(LONG_TURN);
-        self.set_alive_until((self.wake.min(end + LONGEST_SLEEP) + LONG_TURN).min(far_behind));
+        // Never before now: the XDP program tells the two apart by how long ago this was.
+        let far_behind = (due + self.governor.bearable_lateness().max(LONGEST_TURN_NS)).max(end);
+        self.set_alive_until(
+            (self.wake.min(end + LONGEST_SLEEP) + LONGEST_TURN_NS).min(far_behind),
+        );
         self.wake
     }
 
@@ -372,7 +374,7 @@ impl Engine {
         let batch = BatchContext {
             drained: self.drained,
             outages: self.outages,
-            polls: PollAllowance::for_batch(count),
+            polls: PollAllowance::for_batch(count, now - earliest > shortest / 4),
             pacing,
             stalls: &self.stalls,
         };

@@ -23,8 +23,10 @@ pub(in crate::engine) struct PollAllowance {
 }
 
 impl PollAllowance {
-    pub fn for_batch(timers: usize) -> Self {
-        Self { left: [8, 16].map(|part| timers.div_ceil(part).into()), was_exceeded: false.into() }
+    /// Fewest when timers are late already, since polls make them later before they help.
+    pub fn for_batch(timers: usize, is_late: bool) -> Self {
+        let parts = if is_late { [32, 64] } else { [8, 16] };
+        Self { left: parts.map(|part| timers.div_ceil(part).into()), was_exceeded: false.into() }
     }
 
     fn take(&self, is_faster: bool) -> bool {
