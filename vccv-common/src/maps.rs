@@ -66,7 +66,7 @@ pub struct CachedLabel {
     pub channel: Channel,
 }
 
-pub const LABEL_CACHE_LEN: usize = 1 << 17;
+pub const LABEL_CACHE_LEN: usize = 1 << 18;
 
 /// The key of the `ip_peers` map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

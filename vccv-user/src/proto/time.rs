@@ -1,6 +1,6 @@
 //! Time as a plain value, so that a virtual clock can stand in for the real one.
 
-use std::fmt;
+use std::fmt::{self, Write};
 use std::ops::{Add, Sub};
 
 /// Nanoseconds.
@@ -41,10 +41,31 @@ pub struct Micros(pub u64);
 
 impl fmt::Display for Micros {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&match self.0 {
-            us @ ..1_000 => format!("{us}us"),
-            us @ ..1_000_000 => format!("{}ms", us as f64 / 1e3),
-            us => format!("{}s", (us / 1_000) as f64 / 1e3),
-        })
+        let (mut thousandths, unit) = match self.0 {
+            us @ ..1_000 => (us * 1_000, "us"),
+            us @ ..1_000_000 => (us, "ms"),
+            us => (us / 1_000, "s"),
+        };
+        let mut text = String::with_capacity(16);
+        write!(text, "{}", thousandths / 1_000)?;
+        thousandths %= 1_000;
+        if thousandths != 0 {
+            write!(text, ".{thousandths:03}")?;
+            text.truncate(text.trim_end_matches('0').len());
+        }
+        f.pad(&(text + unit))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_span_is_shown_without_trailing_zeros() {
+        assert_eq!(
+            [0, 990, 3_300, 10_000, 30_042, 1_000_999, 10_050_000].map(|us| Micros(us).to_string()),
+            ["0us", "990us", "3.3ms", "10ms", "30.042ms", "1s", "10.05s"]
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! Turns what the engines report into numbered events, for watchers and the log.
 
 use std::cell::RefCell;
+use std::fmt::Write;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
@@ -70,10 +71,10 @@ impl Default for Events {
 
 fn wall_clock(at: Instant) -> String {
     let time = SystemTime::now().checked_sub(Duration::from_nanos(now() - at));
-    humantime::format_rfc3339_micros(
-        time.unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH),
-    )
-    .to_string()
+    let time = time.unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH);
+    let mut text = String::with_capacity(32);
+    write!(text, "{}", humantime::format_rfc3339_micros(time)).ok();
+    text
 }
 
 impl Events {

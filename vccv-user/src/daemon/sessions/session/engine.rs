@@ -38,7 +38,9 @@ impl Session {
     pub fn record_change(&mut self, sequence: u64, change: Change) {
         self.condition = change.new;
         self.history.drain(..self.history.len().saturating_sub(HISTORY - 1));
-        self.history.reserve_exact(1);
+        // Room for the handshake and the first failure, so that a mass failure moves no memory.
+        let room = if self.history.len() < 3 { 3 } else { HISTORY };
+        self.history.reserve_exact(room - self.history.len());
         self.history.push_back((sequence, change));
     }
 
