@@ -99,8 +99,6 @@ pub struct Entry {
     reported: Condition,
     /// When a redirected packet, good or bad, was last read.
     last_read: Instant,
-    /// When the latest good packet reached the XDP program.
-    last_arrival: Instant,
     discarded: u64,
     last_discard: Option<Discard>,
     /// These three are a [`RestartKey`], which would bring its padding along.
@@ -175,7 +173,6 @@ impl Entry {
             path_generation: 0,
             configured: timers,
             last_read: Instant(0),
-            last_arrival: Instant(0),
             discarded: 0,
             last_discard: None,
             identity: restart_key.identity,
@@ -256,12 +253,7 @@ impl Entry {
                 .post(PuntReason::Message, self.session, turn.now, frame)
                 .then_some(())
                 .ok_or(Discard::ControlPlaneBusy),
-            // It waited in another queue than its successor. An old Down, or an old interval,
-            // would take the session down.
-            _ if arrival.is_some_and(|at| at < self.last_arrival) => return Ok(()),
-            _ => self
-                .handle_message(tag, frame, turn)
-                .inspect(|()| self.last_arrival = arrival.unwrap_or(self.last_arrival)),
+            _ => self.handle_message(tag, arrival, frame, turn),
         };
         if let Err(discard) = result {
             self.discarded += 1;
@@ -273,6 +265,7 @@ impl Entry {
     fn handle_message(
         &mut self,
         tag: Tag,
+        arrival: Option<Instant>,
         frame: &[u8],
         turn: &mut Turn<'_, impl EngineIo>,
     ) -> Result<(), Discard> {
@@ -286,7 +279,7 @@ impl Entry {
         };
         self.ask_admission(turn);
         let before = *self.monitor.bfd.remote();
-        let result = self.monitor.handle_message(turn.now, tag.message, payload);
+        let result = self.monitor.handle_timed_message(turn.now, arrival, tag.message, payload);
         let slot = turn.shared.slot(self.session);
         if result.is_ok() {
             slot.count_received();

@@ -66,6 +66,8 @@ pub struct Session {
     timers: Negotiation,
     /// `NEVER` while there is no detection timer running.
     last_rx: Instant,
+    /// When the latest packet that was acted on reached this host.
+    last_arrival: Instant,
     /// Of the last packet that counts as periodic, or when the first is due.
     last_tx: Instant,
     has_sent: bool,
@@ -111,6 +113,7 @@ impl Session {
             },
             timers: Negotiation::new(timers, profile),
             last_rx: if listens { first_tx } else { Instant::NEVER },
+            last_arrival: Instant(0),
             last_tx: first_tx,
             has_sent: false,
             silent: false,
@@ -249,6 +252,16 @@ impl Session {
         let wanted = self.timers.wanted();
         let differs = packet.desired_min_tx != wanted.rx || packet.multiplier != wanted.multiplier;
         self.profile().fixed_timers && self.profile().role != Role::Source && differs
+    }
+
+    /// Whether a packet that arrived later has been acted on, as when the two waited in different
+    /// queues. An old Down, or an old interval, would take the session down.
+    pub(crate) fn is_overtaken(&self, arrival: Option<Instant>) -> bool {
+        arrival.is_some_and(|at| at < self.last_arrival)
+    }
+
+    pub(crate) fn note_arrival(&mut self, arrival: Option<Instant>) {
+        self.last_arrival = arrival.unwrap_or(self.last_arrival);
     }
 
     /// The rest of §6.8.6, for a packet that passed [`Self::check`] and authentication.

@@ -19,8 +19,19 @@ impl Monitor {
         message: Message,
         payload: &[u8],
     ) -> Result<Option<Control>, Discard> {
+        self.handle_timed_message(now, None, message, payload)
+    }
+
+    /// `arrival` is when it reached this host, if that is known.
+    pub(crate) fn handle_timed_message(
+        &mut self,
+        now: Instant,
+        arrival: Option<Instant>,
+        message: Message,
+        payload: &[u8],
+    ) -> Result<Option<Control>, Discard> {
         let result = match message {
-            Message::Bfd => self.handle_control(now, payload),
+            Message::Bfd => self.handle_control(now, arrival, payload),
             Message::Verification => self.handle_verification(now, payload).map(|()| None),
             Message::Fault => self.handle_fault(now, payload).map(|()| None),
             _ => {
@@ -83,9 +94,19 @@ impl Monitor {
         }
     }
 
-    fn handle_control(&mut self, now: Instant, payload: &[u8]) -> Result<Option<Control>, Discard> {
+    fn handle_control(
+        &mut self,
+        now: Instant,
+        arrival: Option<Instant>,
+        payload: &[u8],
+    ) -> Result<Option<Control>, Discard> {
         let packet = Control::parse(payload)?;
-        self.admit(now, &packet, payload)?;
+        let is_overtaken = self.addressee(&packet).0.is_overtaken(arrival);
+        match self.admit(now, &packet, payload) {
+            // It is as good as lost, which BFD bears.
+            Ok(()) | Err(Discard::AuthSequence) if is_overtaken => return Ok(None),
+            result => result?,
+        }
         let (session, is_main) = self.addressee(&packet);
         if session.is_unexpected_period(&packet)
             && let Some(mep) = &mut self.mep
@@ -95,6 +116,7 @@ impl Monitor {
         }
         let was_up = self.bfd.state() == State::Up;
         let session = self.addressee(&packet).0;
+        session.note_arrival(arrival);
         session.handle_packet(now, &packet);
         // A source shares the sequence numbers of its sink, which may have timed out.
         let detection_time = session.detection_time().max(self.bfd.detection_time());

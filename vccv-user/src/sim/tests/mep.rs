@@ -417,3 +417,15 @@ fn cv_messages_alone_do_not_keep_a_session_starting() {
     pair.run(5 * SECOND);
     assert_eq!(seen(&pair, A), (State::Down, 1, vec![LossOfContinuity]));
 }
+
+#[test]
+fn an_independent_sinks_news_is_not_overtaken_by_its_sources_heartbeat() {
+    let keys = "role = 'independent'\nauth = { type = 'simple', key_id = 1, key = 'k' }";
+    let mut pair = meps(keys, keys);
+    pair.from[A].loss = 1.0;
+    pair.nodes[A].stalled_until = pair.now + 100 * MILLISECOND + 1;
+    pair.run(100 * MILLISECOND);
+    pair.nodes[A].reverse_waiting_frames();
+    pair.run(5 * MILLISECOND);
+    assert_eq!(seen(&pair, A).2, [Rdi]);
+}

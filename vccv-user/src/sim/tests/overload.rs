@@ -82,7 +82,8 @@ fn a_reload_that_shortens_intervals_past_the_capacity_has_no_down() {
         }
         pair.run(MILLISECOND);
     }
-    pair.run(4 * SECOND);
+    // Three steps of stretching, and none is admitted while the engine is busy with one.
+    pair.run(6 * SECOND);
     assert!((0..count).all(|number| (30_000..=40_000).contains(&interval(&pair, number))));
     assert_eq!(downs(&pair), [0, 0]);
 }
