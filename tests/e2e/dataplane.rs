@@ -85,7 +85,8 @@ fn a_packet_on_any_queue_is_received() {
         a.wait_for(&format!("pw{index}"), |s| s.rx_packets == 1).unwrap();
     }
     let counters = lab.side(A).run("ethtool -S eth0").unwrap();
-    assert_contains(&counters, &["rx_queue_0_xdp_redirect: 2", "rx_queue_3_xdp_redirect: 2"]);
+    // A frame that is copied to a ring buffer ends in a drop.
+    assert_contains(&counters, &["rx_queue_0_xdp_redirect: 2", "rx_queue_3_xdp_drops: 2"]);
 }
 
 #[test]

@@ -90,7 +90,11 @@ fn queue_counts_may_change() {
     let pair = simple_pair(&lab, "heartbeat_offload = false\ncpus = [0, 1]\n", 8);
     lab.side(A).run("ethtool -L eth0 rx 4").unwrap();
     lab.side(B).run("ethtool -L eth0 tx 4").unwrap();
-    wait::until("four sockets", || Ok(pair[0].stats()?.interfaces[0].queues == 4)).unwrap();
+    wait::until("four queues", || Ok(pair[0].stats()?.interfaces[0].queues == 4)).unwrap();
+    outlast_detection(&pair[0], "pw0");
+    lab.side(B).run("ethtool -L eth0 tx 1").unwrap();
+    lab.side(A).run("ethtool -L eth0 rx 1").unwrap();
+    wait::until("one queue", || Ok(pair[0].stats()?.interfaces[0].queues == 1)).unwrap();
     outlast_detection(&pair[0], "pw0");
     assert_no_downs(&pair);
 }

@@ -174,17 +174,11 @@ fn top_draws_and_filters_in_a_terminal() {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn the_doctor_names_each_fault_with_its_remedy() {
     let lab = Lab::bridged().unwrap();
-    lab.side(A).ip("link set eth0 mtu 9000").unwrap();
     let doctor =
         format!("{} --socket /nonexistent doctor --interface", binary("vccvctl").display());
     assert_contains(
         &lab.side(A).run(&format!("{doctor} eth0")).unwrap(),
-        &[
-            "the kernel accepts it",
-            "veth has XDP",
-            "ethtool -K eth0 rxvlan off",
-            "lower it to 3498",
-        ],
+        &["the kernel accepts it", "veth has XDP", "ethtool -K eth0 rxvlan off"],
     );
     let failed = lab
         .side(A)
@@ -207,14 +201,16 @@ fn systemd_is_told_of_readiness_a_new_process_and_life_and_logs_can_be_json() {
     let lab = Lab::bridged().unwrap();
     let socket = std::os::unix::net::UnixDatagram::bind(lab.file("notify")).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
-    let hear = |words: &str| {
+    // As systemd does, it reads all the time.
+    let (heard, messages) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
         let mut text = [0; 256];
-        while !{
-            socket
-                .recv(&mut text)
-                .map(|len| String::from_utf8_lossy(&text[..len]).contains(words))
-                .unwrap()
-        } {}
+        while let Ok(len) = socket.recv(&mut text) {
+            heard.send(String::from_utf8_lossy(&text[..len]).into_owned()).ok();
+        }
+    });
+    let hear = |words: &str| {
+        assert!(messages.iter().take(500).any(|text| text.contains(words)), "{words}")
     };
     let variable = format!("NOTIFY_SOCKET={}", lab.file("notify").display());
     let wrapper = [&variable, "WATCHDOG_USEC=10000000", "sh", "-c", "exec \"$@\" --log-json", "sh"];
@@ -223,6 +219,7 @@ fn systemd_is_told_of_readiness_a_new_process_and_life_and_logs_can_be_json() {
         .ready()
         .unwrap();
     hear("READY=1");
+    hear("WATCHDOG_USEC=1000000");
     a.restart().unwrap();
     hear(&format!("MAINPID={}", a.pid()));
     hear("WATCHDOG=1");

@@ -16,16 +16,11 @@ pub fn until_covered(daemon: &Vccvd) {
     wait::until("every stand-in", || Ok(daemon.sessions()?.iter().all(|s| s.stand_in))).unwrap();
 }
 
-fn link_id(lab: &Lab) -> String {
+/// Of the program that is attached to side A's `eth0`.
+pub fn program_id(lab: &Lab) -> u64 {
     let links: serde_json::Value =
-        serde_json::from_str(&lab.side(A).run("bpftool -j link").unwrap()).unwrap();
-    let program = serde_json::from_str::<serde_json::Value>(
-        &lab.side(A).run("ip -j link show eth0").unwrap(),
-    )
-    .unwrap()[0]["xdp"]["prog"]["id"]
-        .clone();
-    links.as_array().unwrap().iter().find(|link| link["prog_id"] == program).unwrap()["id"]
-        .to_string()
+        serde_json::from_str(&lab.side(A).run("ip -j link show eth0").unwrap()).unwrap();
+    links[0]["xdp"]["prog"]["id"].as_u64().unwrap()
 }
 
 #[test_case(OFFLOAD_ON; "offload_on")]
@@ -49,7 +44,7 @@ fn restarts_crashes_and_stalls_are_invisible_to_bird_and_to_us(offload: &str) {
     )
     .unwrap();
     until_covered(&a);
-    let (before, link) = (a.session("pw7").unwrap(), link_id(&lab));
+    let (before, program) = (a.session("pw7").unwrap(), program_id(&lab));
     for _ in 0..2 {
         a.restart().unwrap();
         until_covered(&a);
@@ -62,7 +57,7 @@ fn restarts_crashes_and_stalls_are_invisible_to_bird_and_to_us(offload: &str) {
     }
     outlast_detection(&a, "pw0");
     assert_no_downs([&a, &b]);
-    assert_eq!((bird.up().unwrap(), bird.downs().unwrap(), link_id(&lab)), (1, 0, link));
+    assert_eq!((bird.up().unwrap(), bird.downs().unwrap(), program_id(&lab)), (1, 0, program));
     let after = a.session("pw7").unwrap();
     assert!(
         after.local_discriminator == before.local_discriminator
@@ -184,6 +179,30 @@ fn stand_ins_do_not_storm() {
         .filter(|(_, frame)| is_mpls(frame))
         .count();
     assert!((1..=most + 1).contains(&answers), "{answers}");
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_veth_that_would_lose_the_stand_ins_answers_says_so_until_it_is_mended() {
+    let lab = Lab::bridged().unwrap();
+    lab.wire.run("ethtool -K pe-a gro off").unwrap();
+    let [a, b] = simple_pair(&lab, GRACE, 1);
+    until_covered(&b);
+    wait::until("the warning", || Ok(a.process.log().contains("XDP cannot stand in"))).unwrap();
+    assert!(!a.session("pw0").unwrap().stand_in);
+    assert_contains(&a.ctl("stats").unwrap(), &["gro on"]);
+    a.signal(Signal::SIGSTOP).unwrap();
+    b.wait_for("pw0", |s| s.down_count == 1).unwrap();
+    a.signal(Signal::SIGCONT).unwrap();
+    assert_eq!(a.stats().unwrap().stand_in_packets, 0);
+
+    lab.wire.run("ethtool -K pe-a gro on").unwrap();
+    b.wait_for("pw0", |s| s.state == State::Up && s.tx_interval_us == 100_000).unwrap();
+    until_covered(&a);
+    a.signal(Signal::SIGSTOP).unwrap();
+    outlast_detection(&b, "pw0");
+    a.signal(Signal::SIGCONT).unwrap();
+    assert_eq!(b.session("pw0").unwrap().down_count, 1);
 }
 
 #[test]
@@ -340,6 +359,14 @@ fn another_xdp_program_is_chained_and_left_running() {
         );
         a.wait_all_up().unwrap();
         a.restart().unwrap();
+        forwards();
+        // With the second entry, this takes a dispatcher of the other kind, and then back.
+        for config in [&pseudowires(A, 0..1, TIMERS), &config] {
+            a.rewrite(config).unwrap();
+            a.restart().unwrap();
+            outlast_detection(&a, "pw0");
+        }
+        assert_no_downs([&a]);
         forwards();
         a.end(Signal::SIGTERM).unwrap();
         forwards();

@@ -19,15 +19,17 @@ fn example(file: &str) -> String {
     std::fs::read_to_string(source("examples/routed").join(file)).unwrap()
 }
 
-/// The guest's virtio-net NICs are joined in pairs. Moves one end of a pair into a namespace.
+/// The guest's NICs are joined in pairs. Moves one end of a pair into a namespace.
 pub fn take_nic(pair: usize, end: usize, namespace: &Namespace, name: &str) {
     let (guest, mac) = (Namespace::current().unwrap(), format!("02:76:63:00:{pair:02x}:{end:02x}"));
-    let links = guest.run("ip -brief link").unwrap();
-    let nic = links
-        .lines()
-        .find(|line| line.contains(&mac))
-        .expect("this test needs `cargo xtask test --vm`");
-    let nic = nic.split(' ').next().unwrap();
+    // An earlier test's namespace gives it back only some time after its end.
+    let find = || {
+        let links = guest.run("ip -oneline link").unwrap();
+        let line = links.lines().find(|line| line.contains(&mac))?;
+        Some(line.split(": ").nth(1)?.to_owned())
+    };
+    wait::until("a NIC of `cargo xtask test --vm`", || Ok(find().is_some())).unwrap();
+    let nic = find().unwrap();
     guest.ip(&format!("link set {nic} netns {} name {name}", namespace.path())).unwrap();
 }
 

@@ -5,11 +5,14 @@
 //! cache line has one busy writer: a line that two CPUs take turns at costs more
 //! than the rest of a packet's handling.
 
-/// Raised whenever the pinned maps change shape. Version 2 adds `peers`, and version 3 the
-/// forwarder's maps.
-pub const LAYOUT_VERSION: u32 = 3;
+/// Raised whenever the pinned maps change shape. Version 2 adds `peers`, version 3 the
+/// forwarder's maps, and version 4 the dispatcher.
+pub const LAYOUT_VERSION: u32 = 4;
 
 pub const MAX_ENGINES: usize = 64;
+
+/// The longest frame that reaches an engine.
+pub const MAX_FRAME: usize = 2048 - 256;
 
 /// Bits of [`Settings::features`], which let frames skip lookups that cannot match.
 pub const FEATURE_L2TP: u32 = 1;
@@ -20,6 +23,8 @@ pub const FEATURE_CHECK_MAC: u32 = 4;
 pub const FEATURE_CORE: u32 = 8;
 /// Some pseudowires carry their circuits' frames.
 pub const FEATURE_FORWARD: u32 = 16;
+/// A BFD frame carries its time of arrival to the engine, in place of its source address.
+pub const FEATURE_ARRIVAL_TIME: u32 = 32;
 
 /// The only value of the `settings` map.
 #[derive(Debug, Default)]
@@ -44,7 +49,15 @@ pub struct Settings<W, H> {
 pub struct Pulse<W> {
     /// The engine counts as stopped once this has passed.
     pub alive_until_ns: W,
+    /// Its first word is [`Self::stopped_after_ns`].
     pub padding: [W; 7],
+}
+
+impl<W> Pulse<W> {
+    /// As `alive_until_ns`, except that an engine which is only far behind does not count.
+    pub fn stopped_after_ns(&self) -> &W {
+        &self.padding[0]
+    }
 }
 
 /// An engine's turn is bounded well below this, so one that took this long was preempted.

@@ -73,7 +73,7 @@ impl Circuits for Sessions<'_> {
     #[inline(always)]
     fn are_labels_stale(&self) -> bool {
         let lifetime = self.0.restart_grace_ns.max(LABEL_LIFETIME_NS);
-        maps::alive_until(0, self.0).is_some_and(|until| self.now_ns() > until + lifetime)
+        maps::pulse(0, self.0).is_some_and(|pulse| self.now_ns() > pulse.alive_until_ns + lifetime)
     }
 }
 

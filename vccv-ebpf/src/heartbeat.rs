@@ -5,7 +5,7 @@ use aya_ebpf::bindings::xdp_action::XDP_TX;
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
 use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Frame;
-use vccv_common::shared::{CLASS_PING, LONGEST_TURN_NS, STAND_IN_WORDS};
+use vccv_common::shared::{CLASS_PING, STAND_IN_WORDS};
 use vccv_common::tag::Tag;
 
 use crate::maps::{self, Heartbeat, Settings, StandIn};
@@ -64,17 +64,23 @@ pub fn admit(heartbeat: &mut Heartbeat, class: usize, now: u64) -> bool {
 /// An engine that is only behind gets no help with polls, which it must see to shed load.
 #[inline(always)]
 pub fn stand_in_for(
+    ctx: &XdpContext,
     session: u32,
     settings: &Settings,
     is_in_poll: bool,
     now: u64,
 ) -> Option<&'static mut StandIn> {
-    let alive_until = maps::alive_until(session, settings)?;
-    let patience = if is_in_poll { LONGEST_TURN_NS } else { 0 };
-    if now <= alive_until + patience || now - alive_until >= settings.restart_grace_ns {
+    let pulse = maps::pulse(session, settings)?;
+    let from = if is_in_poll { *pulse.stopped_after_ns() } else { pulse.alive_until_ns };
+    if now <= from || now.saturating_sub(pulse.alive_until_ns) >= settings.restart_grace_ns {
         return None;
     }
-    maps::stand_in(session).filter(|stand_in| stand_in.frame_len != 0)
+    let device = match maps::stand_in_device(session) {
+        0 => ctx.ingress_ifindex() as u32,
+        device => device,
+    };
+    maps::stand_in(session)
+        .filter(|stand_in| stand_in.frame_len != 0 && !maps::bars_stand_ins(device))
 }
 
 /// Whether our last heartbeat is long enough ago. That limit also ends the exchange between

@@ -1,6 +1,6 @@
 //! The XDP program: a shell round the forwarder and the classifier. It carries customers'
 //! frames, absorbs unchanged heartbeats, answers them for a stopped engine, and polices and
-//! redirects the other OAM frames to AF_XDP.
+//! redirects the other OAM frames to the engines.
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code)]
 
@@ -10,6 +10,7 @@ mod forwarder;
 mod heartbeat;
 mod maps;
 mod packet;
+mod ring;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;
@@ -104,7 +105,7 @@ fn deliver(
         heartbeat::record_gap(heartbeat, now);
     }
     if is_expected || is_in_poll {
-        let stand_in = heartbeat::stand_in_for(tag.session, settings, is_in_poll, now);
+        let stand_in = heartbeat::stand_in_for(ctx, tag.session, settings, is_in_poll, now);
         let may_absorb = is_expected && (stand_in.is_some() || heartbeat.mode & MODE_ABSORB != 0);
         // The engine never sees a packet that is answered. The peer repeats what it says.
         let answering = stand_in.filter(|stand_in| heartbeat::is_due(stand_in, now));
@@ -131,7 +132,10 @@ fn deliver(
     if tag.message == Message::Bfd {
         heartbeat.redirected_ns = now;
     }
-    if tag.message == Message::Bfd && heartbeat.mode & MODE_CAPTURE == 0 {
+    if tag.message == Message::Bfd
+        && heartbeat.mode & MODE_CAPTURE == 0
+        && settings.features & FEATURE_ARRIVAL_TIME != 0
+    {
         Packet(ctx).overwrite_start(tag.to_timed_bytes(now));
     } else {
         Packet(ctx).overwrite_start(tag.to_bytes());
@@ -141,12 +145,18 @@ fn deliver(
         counters.redirected += 1;
         return action;
     }
-    // An interface that is not listed is still being set up, which is no news.
-    if now.wrapping_sub(settings.last_log_ns) > LOG_INTERVAL_NS && maps::has_sockets(ifindex) {
-        settings.last_log_ns = now;
-        warn!(ctx, "OAM dropped: interface {} has no socket on queue {}", ifindex, queue);
+    match ring::copy_to_engine(ctx, tag.session, settings) {
+        Some(true) => counters.redirected += 1,
+        Some(false) if now.wrapping_sub(settings.last_log_ns) > LOG_INTERVAL_NS => {
+            settings.last_log_ns = now;
+            warn!(
+                ctx,
+                "OAM dropped: a frame from interface {} did not fit its engine's ring", ifindex
+            );
+        }
+        Some(false) => {}
+        None => count_drop(counters, heartbeat, Reason::NoSocket),
     }
-    count_drop(counters, heartbeat, Reason::NoSocket);
     XDP_DROP
 }
 

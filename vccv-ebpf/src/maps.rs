@@ -45,6 +45,9 @@ static heartbeats: Mapped<Heartbeat> = Mapped::new();
 static arrivals: Mapped<u64> = Mapped::new();
 #[btf_map]
 static stand_ins: Mapped<StandIn> = Mapped::new();
+/// The devices on which an answer would vanish.
+#[btf_map]
+static no_stand_in: HashMap<u32, u32, 65_536, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
 #[btf_map]
 static sessions: Mapped<Saved<u64, u32>> = Mapped::new();
 #[btf_map]
@@ -129,8 +132,8 @@ impl Tables for Sessions<'_> {
     #[inline(always)]
     fn is_blocked(&self, session: u32) -> bool {
         heartbeat(session).is_some_and(|heartbeat| heartbeat.mode & MODE_BLOCK != 0)
-            && alive_until(session, self.0)
-                .is_some_and(|until| now() < until + shared::MISCONNECTIVITY_HOLD_NS)
+            && pulse(session, self.0)
+                .is_some_and(|pulse| now() < pulse.alive_until_ns + shared::MISCONNECTIVITY_HOLD_NS)
     }
 
     #[inline(always)]
@@ -172,8 +175,8 @@ pub fn redirect(ifindex: u32, queue: u32) -> Option<u32> {
 }
 
 #[inline(always)]
-pub fn has_sockets(ifindex: u32) -> bool {
-    interfaces.get_ptr(ifindex).is_some()
+pub fn bars_stand_ins(ifindex: u32) -> bool {
+    no_stand_in.get_ptr(ifindex).is_some()
 }
 
 #[inline(always)]
@@ -194,8 +197,8 @@ pub fn stand_in_device(session: u32) -> u32 {
 }
 
 #[inline(always)]
-pub fn alive_until(session: u32, daemon: &Settings) -> Option<u64> {
-    engines.get(session.checked_rem(daemon.engine_count)?).map(|pulse| pulse.alive_until_ns)
+pub fn pulse(session: u32, daemon: &Settings) -> Option<&'static Pulse<u64>> {
+    engines.get(session.checked_rem(daemon.engine_count)?)
 }
 
 #[inline(always)]

@@ -4,7 +4,6 @@
 mod ebpf;
 mod fuzz;
 mod lab;
-mod qemu;
 mod released;
 mod setup;
 mod shell;

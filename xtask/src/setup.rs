@@ -24,8 +24,12 @@ pub const INSPECTORS: &[Tool] = &[
     ("systemd-analyze", "systemd"),
 ];
 pub const PACKAGING: &[Tool] = &[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")];
-pub const VM: &[Tool] =
-    &[("/usr/share/doc/busybox-static/copyright", "busybox-static"), ("depmod", "kmod")];
+pub const VM: &[Tool] = &[
+    ("/usr/share/doc/busybox-static/copyright", "busybox-static"),
+    ("depmod", "kmod"),
+    ("mmdebstrap", "mmdebstrap"),
+    ("mkfs.ext4", "e2fsprogs"),
+];
 
 const LLVM: &[Tool] = &[
     ("/usr/lib/llvm-22/include/llvm-c", "llvm-22-dev"),
@@ -36,7 +40,7 @@ const BPF_LINKER_VERSION: &str = "0.13.0";
 
 pub fn everything() -> Result<()> {
     install(&[LAB, PEERS, FORWARDERS, INSPECTORS, PACKAGING, VM, LLVM].concat())?;
-    crate::qemu::command(0)?;
+    crate::vm::prepare()?;
     bpf_toolchain().map(drop)
 }
 

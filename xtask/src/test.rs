@@ -11,11 +11,13 @@ use crate::setup::{self, INSPECTORS, LAB, PACKAGING, PEERS, VM};
 use crate::shell::{self, cargo, privileged};
 use crate::{ebpf, lab, released, vm};
 
+const VM_ONLY: [&str; 4] = ["vm::", "vm_routing::", "vm_forwarding::", "vm_server::"];
+
 #[derive(Args)]
 pub struct Options {
     /// Run only the tests whose names contain this
     filter: Option<String>,
-    /// Run the tests that depend on the kernel, on Debian's 6.1 under QEMU
+    /// Run the tests that depend on the kernel, systemd or real drivers, in Debian 12 guests under QEMU
     #[arg(long)]
     vm: bool,
 }
@@ -41,19 +43,24 @@ fn build_tests() -> Result<String> {
 pub fn run(options: &Options) -> Result<()> {
     let filter = options.filter.as_deref();
     setup::install(&if options.vm {
-        [LAB, VM].concat()
+        [LAB, VM, PACKAGING].concat()
     } else {
         [LAB, PEERS, INSPECTORS, PACKAGING].concat()
     })?;
     let (rebuilt, binaries) = (ebpf::compile()?, lab::build()?);
+    let mut paths = vec![("VCCV_BIN_DIR", binaries.clone()), ("VCCV_REBUILT_OBJECT", rebuilt)];
     // The variables go on the command line, because sudo drops the environment.
-    let mut words =
-        vec![variable("VCCV_BIN_DIR", &binaries), variable("VCCV_REBUILT_OBJECT", &rebuilt)];
     let burst_side = env::var("VCCV_BURST_SIDE").unwrap_or("pe-a".into());
-    words.push(format!("VCCV_BURST_SIDE={burst_side}"));
+    let mut words = vec![format!("VCCV_BURST_SIDE={burst_side}")];
     if options.vm {
-        return vm::test(&words, &build_tests()?, filter);
+        let package = shell::target_dir().join("vm/vccv.deb");
+        shell::run(
+            Command::new(binaries.join("vccv-lab")).args(["package", "--out"]).arg(&package),
+        )?;
+        paths.extend([("VCCV_PACKAGE", package), ("VCCV_RELEASED", released::programs()?)]);
+        return vm::test(&paths, &words, &build_tests()?, filter);
     }
+    words.extend(paths.iter().map(|(name, path)| variable(name, path)));
     let (program, installed) = (build_tests()?, Scratch::new());
     shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
     let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
@@ -69,22 +76,14 @@ pub fn run(options: &Options) -> Result<()> {
     let mut command = privileged("env")?;
     command
         .args(words)
-        .args([
-            "--include-ignored",
-            "--test-threads=6",
-            "--skip",
-            "vm::",
-            "--skip",
-            "vm_routing::",
-            "--skip",
-            "vm_forwarding::",
-        ])
+        .args(["--include-ignored", "--test-threads=6"])
+        .args(VM_ONLY.iter().flat_map(|module| ["--skip", module]))
         .args(filter);
     if captures.is_none() {
         command.args(["--skip", "captures::"]);
         eprintln!("xtask: skipped: the captures:: tests, because VCCV_CAPTURES is not set");
     }
-    eprintln!("xtask: the vm::, vm_routing:: and vm_forwarding:: tests run with --vm");
+    eprintln!("xtask: these tests run with --vm: {}", VM_ONLY.join(", "));
     shell::run(&mut command)
 }
 

@@ -4,9 +4,7 @@ use std::path::Path;
 
 use vccv_common::classify::{Disposition, Tables, classify};
 use vccv_common::counters::Reason;
-use vccv_common::tag::{Message, Tag};
 use vccv_user::config::Config;
-use vccv_user::dataplane::now;
 use vccv_user::dataplane::{OBJECT, Program};
 use vccv_user::engine::Shared;
 use vccv_user::proto::encap::ingress;
@@ -88,7 +86,7 @@ impl Classifier {
     pub fn run(&mut self, frame: &[u8]) -> Outcome {
         let disposition = classify(&frame, 1, &self.tables);
         // With no socket to go to, OAM is tagged and then dropped.
-        let (action, mut expected, reason, outcome) = match disposition {
+        let (action, expected, reason, outcome) = match disposition {
             Disposition::Pass => (XDP_PASS, frame.to_vec(), None, Outcome::Pass),
             Disposition::Drop { reason, .. } => {
                 (XDP_DROP, frame.to_vec(), Some(reason), Outcome::Drop(reason))
@@ -110,13 +108,7 @@ impl Classifier {
                     .sum()
             };
             let before = count(program);
-            let start = now();
             let (returned, after, _) = program.test_run(frame, 1).unwrap();
-            if let Disposition::Oam(tag @ Tag { message: Message::Bfd, .. }) = disposition {
-                let arrival = Tag::arrival_ns(&after, start.0).unwrap();
-                assert!((start.0..=now().0).contains(&arrival));
-                expected[..2 * Tag::LEN].copy_from_slice(&tag.to_timed_bytes(arrival));
-            }
             assert_eq!(
                 (returned, &after, count(program)),
                 (action, &expected, before + 1),

@@ -44,6 +44,9 @@ pub struct Interface {
     /// `copy` or `zero-copy`.
     pub socket_mode: Option<String>,
     pub queues: u32,
+    /// How many of those queues have an AF_XDP socket. The rest share ring buffers.
+    #[serde(default)]
+    pub sockets: usize,
     /// What keeps the interface from working, or from working in driver mode.
     pub note: Option<String>,
     /// `None` if no session sends on it.

@@ -79,6 +79,8 @@ daemon_keys! {
     core_interfaces: Vec<String> = Vec::new(), list(MAX_CORE_INTERFACES, interface), Reload;
     heartbeat_offload: bool = true, boolean, Restart;
     transmit: Transmit = Transmit::Auto, choice(&TRANSMIT), Restart;
+    /// The first engine sends on this queue, and the others on those after it.
+    transmit_queue: Option<u32> = None, optional(integer(0..=4095)), Restart;
     /// Overload lengthens intervals by at most this factor.
     overload_limit: u8 = 4, integer(1..=64), Reload;
     local_tunnel_labels: BTreeSet<Label> = BTreeSet::new(), label_set, Reload;
@@ -144,6 +146,12 @@ impl Daemon {
             return Err(fields.problem(
                 "transmit",
                 "transmit = \"burst\" copies each frame; remove it or zero_copy",
+            ));
+        }
+        if daemon.transmit_queue.is_some() && daemon.transmit == Transmit::Burst {
+            return Err(fields.problem(
+                "transmit",
+                "the driver picks the queue for transmit = \"burst\"; remove it or transmit_queue",
             ));
         }
         Ok(daemon)

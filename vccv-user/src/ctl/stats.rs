@@ -21,7 +21,7 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         (
             "Received",
             format!(
-                "{} absorbed in XDP, {} redirected to AF_XDP",
+                "{} absorbed in XDP, {} redirected to the engines",
                 s.absorbed_packets, s.redirected_packets
             ),
         ),
@@ -38,7 +38,7 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         [
             i.name.clone(),
             i.attach_mode.map_or("-", |mode| mode.name()).into(),
-            i.socket_mode.clone().unwrap_or("-".into()),
+            i.socket_mode.as_ref().map_or("-".into(), |mode| format!("{} {mode}", i.sockets)),
             i.queues.to_string(),
             i.transmit.as_ref().map_or("-".into(), |t| match t.burst_refused {
                 0 => format!("{} ({})", t.method, t.reason),

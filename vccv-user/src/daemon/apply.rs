@@ -273,14 +273,16 @@ impl Daemon {
         }
     }
 
-    fn surroundings(&self) -> Surroundings<'_> {
+    pub fn surroundings(&self) -> Surroundings<'_> {
         let Self { sessions, engines, netlink, settings, egress, paths, .. } = self;
         Surroundings { sessions, engines, netlink, settings, egress, paths }
     }
 
     pub async fn update_interfaces(&self, xdp: &mut Xdp) -> Result<()> {
         self.actions.carriers().end_training(&self.netlink.tables());
-        xdp.update_interfaces(self.surroundings()).await?;
+        let updated = xdp.update_interfaces(self.surroundings()).await;
+        xdp.take_notices().into_iter().for_each(|notice| self.events.notice(notice));
+        updated?;
         self.update_paths(false).await
     }
 
@@ -291,7 +293,7 @@ impl Daemon {
             self.state_file.save_soon();
         }
         let result = result.and(self.update_forwarder());
-        self.make_circuits_promiscuous().await;
+        self.set_flags(xdp).await;
         // A session's OAM depends on its adjacency, and on the links at its two sides.
         let table = self.sessions.read();
         let has_service = |&id: &SessionId| table.get(id).is_some_and(|s| s.service().is_some());
@@ -311,10 +313,11 @@ impl Daemon {
     }
 
     /// Only once no other process has a claim to the ports.
-    pub async fn make_circuits_promiscuous(&self) {
+    pub async fn set_flags(&self, xdp: &Xdp) {
         if self.process.is_running() {
-            let ports = self.forwarder.ports(&self.egress);
-            self.forwarder.promiscuous().apply(&ports, &self.netlink, || self.save()).await;
+            let mut wanted = xdp.wanted_flags();
+            wanted.promiscuous.extend(self.forwarder.ports(&self.egress));
+            self.flags.apply(&wanted, &self.netlink, || self.save()).await;
         }
     }
 

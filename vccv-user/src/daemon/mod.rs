@@ -18,6 +18,7 @@ mod run;
 mod sessions;
 mod settings;
 mod signalling;
+mod watchdog;
 mod xdp;
 
 use std::io::Write;
@@ -30,7 +31,10 @@ use id::SessionId;
 use restart::HandoverSocket;
 use tokio::sync::Mutex;
 
-use crate::netlink::Netlink;
+use crate::netlink::{Netlink, OwnFlags};
+
+/// The exit status that asks systemd for another start. A start that fails gives 1, and is not repeated.
+const FAILED_AFTER_START: u8 = 3;
 
 /// Carries and checks pseudowires. Runs in the foreground and logs to stderr.
 #[derive(Parser)]
@@ -54,6 +58,7 @@ struct Daemon {
     sessions: sessions::Sessions,
     engines: engines::Engines,
     netlink: Netlink,
+    flags: OwnFlags,
     /// Whoever adds, changes or removes sessions holds this lock throughout, so that
     /// no [`SessionId`] changes hands under another holder.
     xdp: Mutex<xdp::Xdp>,
@@ -77,7 +82,11 @@ pub fn main() -> ExitCode {
     if handover.is_none_or(|socket| socket.send(&format!("{error:#}"), None).is_err()) {
         writeln!(std::io::stderr(), "vccvd: {error:#}").ok();
     }
-    ExitCode::FAILURE
+    if error.is::<run::AfterStart>() {
+        ExitCode::from(FAILED_AFTER_START)
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 fn block_on_run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The tasks that run for the daemon's whole life.
 
+use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use tracing::{error, warn};
 use super::engines::{Delivery, Outbound};
 use super::restart::{self, HandoverSocket};
 use super::xdp::Xdp;
-use super::{Arguments, Daemon, SessionId, control};
+use super::{Arguments, Daemon, SessionId, control, watchdog};
 use crate::dataplane::{now, readiness};
 use crate::engine::{Change, Edit, Event, PuntReason};
 
@@ -22,6 +23,16 @@ const POLLS_PER_ROUND: usize = 256;
 /// Mappings come in bursts, and one commit serves them all. So do changes of links.
 const GATHER_MAPPINGS: Duration = Duration::from_millis(10);
 const GATHER_LINK_CHANGES: Duration = Duration::from_millis(2);
+
+/// Marks an error of a daemon that had started.
+#[derive(Debug)]
+pub struct AfterStart;
+
+impl fmt::Display for AfterStart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("cannot go on")
+    }
+}
 
 pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Result<()> {
     let [mut terminate, mut interrupt, hangup] = [
@@ -51,15 +62,18 @@ pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Re
             xdp_log.flush();
         }
     };
+    let is_running = || daemon.process.is_running();
     // An error here leaves the pins, as a crash would, so the XDP program stands in.
-    tokio::select! {
-            result = life => result,
-            result = daemon.engines.deliver(|delivery| daemon.handle_delivery(delivery)) => result,
-            result = daemon.netlink.follow(updates) => result,
-            // From the start: sessions run while a successor still waits for its queues.
-    result = daemon.follow_paths() => result,
-    result = relay_xdp_log => result,
-        }
+    let result = tokio::select! {
+        result = life => result,
+        result = daemon.engines.deliver(|delivery| daemon.handle_delivery(delivery)) => result,
+        result = daemon.netlink.follow(updates) => result,
+        // From the start: sessions run before a successor's start-up is over.
+        result = daemon.follow_paths() => result,
+        result = watchdog::run(&daemon.engines, &daemon.settings, is_running) => result,
+        result = relay_xdp_log => result,
+    };
+    result.map_err(|error| if is_running() { error.context(AfterStart) } else { error })
 }
 
 async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>) -> Result<()> {
@@ -68,7 +82,6 @@ async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>
         daemon.actions.hooks().run(&daemon.settings),
         daemon.ldp.run(&daemon.sessions),
         daemon.follow_ldp(),
-        daemon.feed_watchdog(),
         control::serve(daemon),
         daemon.poll_sessions(),
         daemon.recover_lost_events(),
@@ -201,16 +214,6 @@ impl Daemon {
         }
     }
 
-    /// Only for as long as every engine answers.
-    async fn feed_watchdog(&self) -> Result<()> {
-        while std::env::var_os("WATCHDOG_USEC").is_some() {
-            self.engines.stats().await?;
-            sd_notify::notify(&[NotifyState::Watchdog]).ok();
-            sleep(Duration::from_millis(500)).await;
-        }
-        Ok(())
-    }
-
     async fn reload_on(&self, mut hangup: Signal) -> Result<()> {
         while hangup.recv().await.is_some() {
             if let Err(error) = self.reload().await {
@@ -222,16 +225,25 @@ impl Daemon {
     }
 
     async fn tick(&self) -> Result<()> {
+        let mut status = String::new();
         loop {
             sleep(Duration::from_secs(1)).await;
             self.events.tick();
             self.netlink.solicit().await;
 
             let mut xdp = self.xdp.lock().await;
-            if self.actions.carriers().end_training(&self.netlink.tables())
-                || xdp.needs_attention(&self.netlink.tables())
-            {
+            let has_trained = self.actions.carriers().end_training(&self.netlink.tables());
+            if xdp.recheck(self.surroundings()).await || has_trained {
                 self.netlink.announce_change();
+            }
+            let slow = xdp.slow_nics().join(", ");
+            let new = if slow.is_empty() {
+                "Running".into()
+            } else {
+                format!("Running, in slow GENERIC MODE on {slow}")
+            };
+            if std::mem::replace(&mut status, new) != status {
+                sd_notify::notify(&[NotifyState::Status(&status)]).ok();
             }
             if self.state_file.is_outdated()
                 && let Err(error) = self.save()

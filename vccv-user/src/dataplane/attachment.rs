@@ -3,23 +3,19 @@
 //! Always a BPF link, made here because aya falls back to netlink on some errors,
 //! and a netlink attachment outlives the process and can displace another program.
 
-use std::ffi::CString;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::path::Path;
-use std::{fs, io};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
-use super::Program;
-use super::syscall::{bpf, bpf_fd, words};
+use super::syscall::{bpf, bpf_fd, info};
+use super::{Dispatcher, Program};
 
 const BPF_LINK_CREATE: i32 = 28;
-const BPF_OBJ_PIN: i32 = 6;
-const BPF_OBJ_GET: i32 = 7;
 const BPF_LINK_UPDATE: i32 = 29;
 const BPF_LINK_DETACH: i32 = 34;
-const BPF_XDP: u32 = 37;
+pub(super) const BPF_XDP: u32 = 37;
 
 /// The mode that is asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +49,14 @@ pub struct Attachment {
 
 impl Attachment {
     pub fn new(program: &Program, ifindex: u32, wanted: XdpMode) -> Result<Self> {
-        let fd = program.fd()?;
+        Self::of_any(program.fd()?, ifindex, wanted)
+    }
+
+    pub(crate) fn of(dispatcher: &Dispatcher, ifindex: u32, wanted: XdpMode) -> Result<Self> {
+        Self::of_any(dispatcher.fd(), ifindex, wanted)
+    }
+
+    fn of_any(fd: BorrowedFd<'_>, ifindex: u32, wanted: XdpMode) -> Result<Self> {
         let attach = |mode: Mode| Self::create(fd, ifindex, mode);
         let is_taken =
             |error: &io::Error| matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST));
@@ -86,15 +89,29 @@ impl Attachment {
 
     /// Takes up another process's link, and says which device it is on. `None` if that is gone.
     pub fn adopt(link: OwnedFd, mode: Mode) -> Option<(u32, Self)> {
-        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", link.as_raw_fd())).ok()?;
-        let ifindex: u32 =
-            info.lines().find_map(|line| line.strip_prefix("ifindex:"))?.trim().parse().ok()?;
+        let ifindex = info(link.as_fd(), "ifindex")?;
         (ifindex != 0).then_some((ifindex, Self { link, mode, fallback: None }))
     }
 
-    /// Replaces the attached program in one step, which resets no link and misses no frame.
+    /// Replaces the attached program in one step. Most drivers then reset nothing.
     pub fn switch_to(&self, program: &Program) -> Result<()> {
         Ok(self.update(program.fd()?)?)
+    }
+
+    /// Replaces the attached program, unless it is the dispatcher already.
+    pub(crate) fn switch_to_dispatcher(&self, dispatcher: &Dispatcher) -> io::Result<()> {
+        let attached = info(self.link.as_fd(), "prog_id");
+        if attached.is_some() && attached == info(dispatcher.fd(), "prog_id") {
+            return Ok(());
+        }
+        self.update(dispatcher.fd())
+    }
+
+    /// Whether the driver would still accept the dispatcher. It is asked only when a program is
+    /// replaced, so a copy takes its place for a moment.
+    pub(crate) fn ask_driver(&self, dispatcher: &Dispatcher, program: &Program) -> io::Result<()> {
+        self.update(dispatcher.copy(program)?.as_fd())?;
+        self.update(dispatcher.fd())
     }
 
     /// Leaves the next program running in our place. False if there is none.
@@ -109,21 +126,4 @@ impl Attachment {
     pub fn detach(&self) {
         bpf(BPF_LINK_DETACH, &[self.link.as_raw_fd() as u32]).ok();
     }
-
-    pub(super) fn pin(&self, path: &Path) -> io::Result<()> {
-        with_path(path, |[low, high]| {
-            bpf(BPF_OBJ_PIN, &[low, high, self.link.as_raw_fd() as u32]).map(drop)
-        })
-    }
-}
-
-/// Opens a pinned map or link.
-pub(super) fn open_pin(path: &Path) -> io::Result<OwnedFd> {
-    with_path(path, |words| bpf_fd(BPF_OBJ_GET, &words))
-}
-
-/// Gives `call` the path's address as two words, low first.
-fn with_path<T>(path: &Path, call: impl FnOnce([u32; 2]) -> io::Result<T>) -> io::Result<T> {
-    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
-    call(words(path.as_ptr()))
 }

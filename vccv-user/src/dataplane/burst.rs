@@ -12,11 +12,9 @@ use aya::maps::Map;
 use aya::programs::{RawTracePoint, Xdp};
 use vccv_common::burst::{self, BYTES, MAX_FRAMES, MAX_LEN, SIZES, TRIGGER_ETHERTYPE};
 
-use super::syscall::{bpf, bpf_fd, words};
+use super::syscall::{create_map, update_map};
 use super::{Attachment, Mode, PacketSocket, mapped};
 
-const BPF_MAP_CREATE: i32 = 0;
-const BPF_MAP_UPDATE_ELEM: i32 = 2;
 const BPF_MAP_TYPE_DEVMAP: u32 = 14;
 
 pub(super) type Burst = burst::Burst<AtomicU64, AtomicU32>;
@@ -67,10 +65,14 @@ impl BurstPrograms {
     pub fn set_device(&self, slot: usize, ifindex: u32) -> io::Result<()> {
         let set = |index: usize| {
             let size = SIZES[index] as u32;
-            let map = bpf_fd(BPF_MAP_CREATE, &[BPF_MAP_TYPE_DEVMAP, 4, 8, size])?;
+            let map = create_map("burst_clones", [BPF_MAP_TYPE_DEVMAP, 4, 8, size])?;
             let entry = [ifindex, self.fill.as_raw_fd() as u32];
-            (0..size).try_for_each(|key| update(&map, key, &entry))?;
-            update(&self.maps, (slot * SIZES.len() + index) as u32, &[map.as_raw_fd() as u32])
+            (0..size).try_for_each(|key| update_map(map.as_fd(), key, &entry))?;
+            update_map(
+                self.maps.as_fd(),
+                (slot * SIZES.len() + index) as u32,
+                &[map.as_raw_fd() as u32],
+            )
         };
         // Each change to a map of maps waits for a grace period, which threads can share.
         std::thread::scope(|scope| {
@@ -85,12 +87,6 @@ impl BurstPrograms {
                 .try_for_each(|thread| thread.join().map_err(|_| io::ErrorKind::Other)?)
         })
     }
-}
-
-/// `value` has the size of the map's values.
-fn update(map: &OwnedFd, key: u32, value: &[u32]) -> io::Result<()> {
-    let ([a, b], [c, d]) = (words(&raw const key), words(value.as_ptr()));
-    bpf(BPF_MAP_UPDATE_ELEM, &[map.as_raw_fd() as u32, 0, a, b, c, d]).map(drop)
 }
 
 /// The smallest of [`SIZES`] that has room for this many frames.

@@ -4,6 +4,8 @@
 mod attachment;
 mod burst;
 pub(crate) mod descriptors;
+mod dispatcher;
+pub(crate) mod drivers;
 mod forwarder;
 mod mapped;
 mod nic;
@@ -11,6 +13,7 @@ mod packet_socket;
 mod pins;
 mod prefetch;
 mod program;
+mod ring;
 mod shared;
 mod syscall;
 pub mod thread;
@@ -22,6 +25,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 pub use attachment::{Attachment, Mode, XdpMode};
 pub use burst::{Batch, BurstPrograms, Outcome, Trigger};
+pub(crate) use dispatcher::Dispatcher;
 pub(crate) use forwarder::{CircuitEntry, ForwarderMaps, PreviousForwarder, SharedSelection};
 pub use mapped::PreviousMaps;
 pub(crate) use nic::Offloads;
@@ -32,10 +36,12 @@ pub use pins::Pins;
 pub(crate) use prefetch::prefetch;
 pub(crate) use program::Capacity;
 pub use program::{LoadOptions, MAX_TUNNEL_LABELS, OBJECT, Program};
+pub(crate) use ring::FrameRing;
 pub use shared::{Gaps, Predecessor, Shared, Slot};
 pub(crate) use shared::{Peer, Saved};
 use tokio::io::{Interest, unix::AsyncFd};
-pub use xsk::{MAX_FRAME, Xsk, XskOptions, XskStats};
+pub use vccv_common::shared::MAX_FRAME;
+pub use xsk::{Xsk, XskOptions, XskStats};
 
 use crate::proto::time::{Instant, Nanos, SECOND};
 use crate::wire::ip::{ROUTER_ALERT_V4, ROUTER_ALERT_V6};

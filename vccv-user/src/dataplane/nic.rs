@@ -70,6 +70,10 @@ impl Offloads {
         Ok(Self(names[3..].chunks(8).take(32 * BLOCKS).enumerate().map(offload).collect()))
     }
 
+    pub fn is_on(&self, feature: &str) -> bool {
+        self.0.iter().any(|offload| offload.name == feature && offload.is_active)
+    }
+
     /// `wanted` gives the state for each feature that matters. An XDP program turns GRO on only
     /// while it is attached, so a feature that is on must have been asked for too.
     fn wrong(&self, wanted: impl Fn(&str) -> Option<bool>) -> impl Iterator<Item = (usize, bool)> {

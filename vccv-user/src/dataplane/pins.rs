@@ -2,6 +2,7 @@
 //! program can stand in for it and a successor can carry on.
 
 use std::fs::{self, DirBuilder, File};
+use std::os::fd::AsFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -9,9 +10,9 @@ use anyhow::{Context, Result, ensure};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::attachment::open_pin;
 use super::program::{FORWARDING, MAPS};
-use super::{Attachment, Mode, PreviousMaps, Program};
+use super::syscall::{info, open_pin, pin};
+use super::{Attachment, Dispatcher, Mode, PreviousMaps, Program, dispatcher};
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
 
@@ -91,11 +92,35 @@ impl Pins {
 
     pub fn pin_link(&self, ifindex: u32, attachment: &Attachment) -> Result<()> {
         self.unpin_link(ifindex, attachment);
-        attachment.pin(&self.link_path(ifindex, attachment)).context("cannot pin the XDP link")
+        pin(attachment.link.as_fd(), &self.link_path(ifindex, attachment))
+            .context("cannot pin the XDP link")
     }
 
     pub fn unpin_link(&self, ifindex: u32, attachment: &Attachment) {
         fs::remove_file(self.link_path(ifindex, attachment)).ok();
+    }
+
+    pub(crate) fn dispatcher(&self) -> Option<Dispatcher> {
+        Dispatcher::adopt(|name| open_pin(&self.dir.join(name)).ok())
+    }
+
+    /// One that is pinned already stays so without a gap, in which a crash would empty its map.
+    pub(crate) fn pin_dispatcher(&self, dispatcher: &Dispatcher) -> Result<()> {
+        let id = |dispatcher: &Dispatcher| info(dispatcher.fd(), "prog_id");
+        if self.dispatcher().is_some_and(|old| id(&old).is_some() && id(&old) == id(dispatcher)) {
+            return Ok(());
+        }
+        self.unpin_dispatcher();
+        let pin_part = |(name, fd)| pin(fd, &self.dir.join(name));
+        dispatcher
+            .descriptors()
+            .into_iter()
+            .try_for_each(pin_part)
+            .context("cannot pin the dispatcher")
+    }
+
+    fn unpin_dispatcher(&self) {
+        dispatcher::NAMES.iter().for_each(|name| drop(fs::remove_file(self.dir.join(name))));
     }
 
     pub fn publish(&self, program: &mut Program) -> Result<()> {
@@ -114,6 +139,7 @@ impl Pins {
 
     /// Removes the maps' pins, and the folder if that empties it. Returns how many there were.
     pub fn withdraw(&self, keep_forwarding: bool) -> usize {
+        self.unpin_dispatcher();
         let count = self.unpin_maps()
             + usize::from(!keep_forwarding && fs::remove_file(self.dir.join(FORWARDING)).is_ok());
         // A bpffs of the folder's own goes too, unless it still has pins.

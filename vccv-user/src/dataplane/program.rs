@@ -1,13 +1,13 @@
 //! The loaded XDP program and its maps.
 
 use std::borrow::BorrowMut;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, ProgramArray, XskMap};
-use aya::programs::{ProgramInfo, TestRun, TestRunOptions, Xdp};
+use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
 use vccv_common::counters::{Counters, Losses, Totals, Traffic};
@@ -16,7 +16,8 @@ use vccv_common::maps::*;
 use vccv_common::shared::LAYOUT_VERSION;
 
 use super::mapped::{self, INHERITED, PreviousMaps};
-use super::{BurstPrograms, ForwarderMaps, Shared, errno, forwarder};
+use super::syscall::{open_pin, update_map};
+use super::{BurstPrograms, ForwarderMaps, FrameRing, Shared, errno, forwarder};
 use crate::proto::encap::Match;
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/vccv.bpf.o");
@@ -220,10 +221,18 @@ impl Program {
     }
 
     fn chain(mut self, path: &Path) -> Result<Self> {
-        let next = ProgramInfo::from_pin(path)?.fd()?;
-        ProgramArray::try_from(self.map("next_program")?)?.set(0, &next, 0)?;
-        self.next = Some(next.as_fd().try_clone_to_owned()?);
+        // aya would look the program up by its ID, which takes CAP_SYS_ADMIN.
+        let next = open_pin(path)?;
+        let Map::ProgramArray(array) = self.map("next_program")? else {
+            anyhow::bail!("next_program is no array of programs")
+        };
+        update_map(array.fd().as_fd(), 0, &[next.as_raw_fd() as u32])?;
+        self.next = Some(next);
         Ok(self)
+    }
+
+    pub(super) fn takes_fragments(&self) -> bool {
+        self.entry == "vccv"
     }
 
     pub(super) fn next_fd(&self) -> Option<BorrowedFd<'_>> {
@@ -270,6 +279,18 @@ impl Program {
     /// It can be called once.
     pub fn load_bursts(&mut self) -> Result<BurstPrograms> {
         BurstPrograms::load(&mut self.ebpf)
+    }
+
+    /// One for each engine.
+    pub(crate) fn open_rings(&self, engines: usize) -> Result<Vec<FrameRing>> {
+        FrameRing::for_engines(&self.ebpf, engines, self.shared.capacity())
+            .context("cannot make the engines' ring buffers")
+    }
+
+    /// Frames that did not fit those rings.
+    pub(crate) fn ring_overruns(&self) -> Result<u64> {
+        let map = self.ebpf.map("ring_overruns").context("no map ring_overruns in the object")?;
+        Ok(PerCpuArray::<_, u64>::try_from(map)?.get(&0, 0)?.iter().sum())
     }
 
     pub fn shared(&self) -> Shared {
@@ -346,6 +367,10 @@ impl Program {
 
     pub(crate) fn set_core_port(&mut self, ingress: Ingress, present: bool) -> Result<()> {
         self.put("core_ports", ingress, present.then_some(1u32))
+    }
+
+    pub(crate) fn set_stand_in_barred(&mut self, ifindex: u32, is_barred: bool) -> Result<()> {
+        self.put("no_stand_in", ifindex, is_barred.then_some(1u32))
     }
 
     pub fn set_queues(&mut self, ifindex: u32, queues: Option<Queues>) -> Result<()> {

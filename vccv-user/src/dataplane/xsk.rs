@@ -15,9 +15,6 @@ use xdp::{CompletionRing, FillRing, RingConfigBuilder, RxRing, TxRing, Umem};
 
 use super::check;
 
-/// The longest frame that a socket carries in copy mode.
-pub const MAX_FRAME: usize = 2048 - 256;
-
 const RX_BATCH: usize = 128;
 const TX_BATCH: usize = 64;
 /// Linux 6.17 and later: frames sent for each system call, otherwise 32.
@@ -51,6 +48,8 @@ pub struct Xsk {
     in_flight: usize,
     /// The transmit ring may hold frames that the kernel has not taken.
     backlog: bool,
+    /// Frames that the driver dropped.
+    refused: u64,
     options: XskOptions,
     umem: Umem,
 }
@@ -96,6 +95,7 @@ impl Xsk {
             queued: HeapSlab::with_capacity(TX_BATCH),
             in_flight: 0,
             backlog: false,
+            refused: 0,
             options,
             umem,
         };
@@ -191,9 +191,11 @@ impl Xsk {
                     check(
                         unsafe { libc::send(self.fd(), ptr::null(), 0, libc::MSG_DONTWAIT) } as i64
                     );
-                again = kicked
-                    .is_err_and(|e| matches!(e.raw_os_error(), Some(libc::EAGAIN | libc::EBUSY)));
-                self.backlog = again;
+                let error = kicked.err().and_then(|error| error.raw_os_error());
+                again = matches!(error, Some(libc::EAGAIN | libc::EBUSY));
+                self.refused += u64::from(error == Some(libc::EBUSY));
+                // While the link is down, the frames stay in the ring for a later flush.
+                self.backlog = error.is_some();
             }
             let completed = self.completions.dequeue(&mut self.umem, self.in_flight);
             self.in_flight -= completed;
@@ -201,6 +203,11 @@ impl Xsk {
                 return again || !self.queued.is_empty();
             }
         }
+    }
+
+    /// How many queued frames were dropped since the last call.
+    pub(crate) fn take_refused(&mut self) -> u64 {
+        std::mem::take(&mut self.refused)
     }
 
     pub fn stats(&self) -> XskStats {

@@ -233,11 +233,9 @@ impl Engine {
         let is_idle = emptied && !self.wheel.has_at_once() && self.unrenewed.is_empty();
         self.wake = if is_idle { due.max(end) } else { end };
         // To a peer, an engine that runs but is far behind is no better than one that has stopped.
-        // Never before now: the XDP program tells the two apart by how long ago this was.
-        let far_behind = (due + self.governor.bearable_lateness().max(LONGEST_TURN_NS)).max(end);
-        self.set_alive_until(
-            (self.wake.min(end + LONGEST_SLEEP) + LONGEST_TURN_NS).min(far_behind),
-        );
+        let far_behind = due + self.governor.bearable_lateness().max(LONGEST_TURN_NS);
+        let stopped_after = self.wake.min(end + LONGEST_SLEEP) + LONGEST_TURN_NS;
+        self.set_pulse(stopped_after.min(far_behind), stopped_after);
         self.wake
     }
 
@@ -259,14 +257,16 @@ impl Engine {
         self.governor.set_limit(factor);
     }
 
-    /// Past this time, the XDP program stands in.
-    fn set_alive_until(&self, until: Instant) {
-        self.common.shared.pulses[self.shard.index as usize].alive_until_ns.store(until.0, Relaxed);
+    /// Past the first time, the XDP program stands in; past the second, during polls too.
+    fn set_pulse(&self, alive_until: Instant, stopped_after: Instant) {
+        let pulse = &self.common.shared.pulses[self.shard.index as usize];
+        pulse.alive_until_ns.store(alive_until.0, Relaxed);
+        pulse.stopped_after_ns().store(stopped_after.0, Relaxed);
     }
 
     /// Saves every session for a successor. No turn may follow unless the successor fails.
     pub fn freeze(&mut self, now: Instant) {
-        self.set_alive_until(now);
+        self.set_pulse(now, now);
         self.table.iter().flatten().for_each(|entry| entry.save(&self.common.shared));
     }
 

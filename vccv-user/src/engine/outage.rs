@@ -7,7 +7,7 @@ const LONGEST: Nanos = 3 * SECOND;
 
 #[derive(Clone, Copy)]
 pub enum Outage {
-    /// A device has no AF_XDP socket, so a packet that XDP could not deliver counts as good.
+    /// The engine has no socket and no ring, so a packet that XDP could not deliver counts as good.
     NoReceiveSocket,
     /// The predecessor's program is still attached and arrivals go to its maps, so a silence
     /// means nothing. Replacing a program can take the kernel tens of milliseconds.

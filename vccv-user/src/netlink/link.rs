@@ -1,11 +1,15 @@
 //! A network device, as netlink describes it.
 
+use anyhow::{Context, Result};
+use rtnetlink::packet_core::{Emitable, Parseable};
 use rtnetlink::packet_route::link::{
     BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
-    LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus,
+    LacpState, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus,
     VlanProtocol, XdpAttached,
 };
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
+use super::requests::Requests;
 use crate::wire::ethernet::{Mac, Vlan};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -18,6 +22,9 @@ pub struct Link {
     /// Administratively up.
     pub enabled: bool,
     pub has_xdp: bool,
+    pub has_driver_xdp: bool,
+    /// It is no software device, though its NIC may be a hypervisor's.
+    pub is_physical: bool,
     /// Up, with carrier.
     pub running: bool,
     /// Allocated; the driver may use fewer.
@@ -25,9 +32,12 @@ pub struct Link {
     pub master: Option<u32>,
     /// A bond member that carries no traffic now: a backup, or one that LACP has not brought in.
     pub is_standby: bool,
+    /// A bond member that carries traffic, or could take over at once.
+    pub serves_bond: bool,
     pub promiscuous: bool,
     /// It would be promiscuous even with no capture running and no bridge above it.
     pub has_promiscuous_flag: bool,
+    pub has_all_multicast_flag: bool,
     /// Of a bond.
     pub runs_lacp: bool,
     /// Of a veth.
@@ -60,6 +70,18 @@ pub enum LinkKind {
     Vrf,
 }
 
+impl Link {
+    /// As it is now, in the calling thread's namespace.
+    pub(crate) fn read(index: u32) -> Result<Self> {
+        let mut request = LinkMessage::default();
+        request.header.index = index;
+        let mut payload = vec![0; request.buffer_len()];
+        request.emit(&mut payload);
+        let answer = Requests::open(NETLINK_ROUTE)?.ask_one(libc::RTM_GETLINK, &payload);
+        Ok(Self::from(&LinkMessage::parse(&answer.context("it is gone")?[..])?))
+    }
+}
+
 impl From<&LinkMessage> for Link {
     fn from(message: &LinkMessage) -> Self {
         let mut link = Link {
@@ -71,6 +93,7 @@ impl From<&LinkMessage> for Link {
             enabled: message.header.flags.contains(LinkFlags::Up),
             running: message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             has_promiscuous_flag: message.header.flags.contains(LinkFlags::Promisc),
+            has_all_multicast_flag: message.header.flags.contains(LinkFlags::Allmulti),
             ..Link::default()
         };
         let (mut parent, mut infos): (u32, &[LinkInfo]) = (0, &[]);
@@ -85,7 +108,9 @@ impl From<&LinkMessage> for Link {
                 LinkAttribute::Xdp(items) => {
                     link.has_xdp = items.iter().any(
                         |item| matches!(item, LinkXdp::Attached(how) if *how != XdpAttached::None),
-                    )
+                    );
+                    link.has_driver_xdp =
+                        items.iter().any(|item| matches!(item, LinkXdp::DrvProgId(_)));
                 }
                 LinkAttribute::Promiscuity(count) => link.promiscuous = *count > 0,
                 LinkAttribute::NumRxQueues(count) => link.rx_queues = *count,
@@ -96,6 +121,8 @@ impl From<&LinkMessage> for Link {
                 _ => {}
             }
         }
+        link.is_physical = message.header.link_layer_type == LinkLayerType::Ether
+            && !infos.iter().any(|info| matches!(info, LinkInfo::Kind(_)));
         for info in infos {
             if let LinkInfo::PortData(InfoPortData::BondPort(items)) = info {
                 let is_in_use = |item: &InfoBondPort| match item {
@@ -104,6 +131,16 @@ impl From<&LinkMessage> for Link {
                     _ => true,
                 };
                 link.is_standby = !items.iter().all(is_in_use);
+                // Only under LACP is a member that is not active also unable to take over.
+                let has_partner = |item: &InfoBondPort| match item {
+                    InfoBondPort::AdActorOperPortState(state) => {
+                        state.contains(LacpState::DISTRIBUTING)
+                    }
+                    _ => true,
+                };
+                link.serves_bond = link.running
+                    && items.contains(&InfoBondPort::MiiStatus(MiiStatus::Up))
+                    && items.iter().all(has_partner);
             }
             match info {
                 LinkInfo::Kind(InfoKind::Veth) => {

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod far_pe;
+mod flags;
 mod link;
 mod namespaces;
 mod port;
@@ -19,6 +20,7 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 pub use far_pe::{FarPe, Uplink};
+pub(crate) use flags::{Flags, OwnFlags};
 use futures_util::stream::LocalBoxStream;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 pub use link::{Link, LinkKind};
@@ -31,7 +33,7 @@ pub use routes::{Route, RouteHop};
 use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::AddressMessage;
-use rtnetlink::packet_route::link::LinkMessage;
+use rtnetlink::packet_route::link::{LinkFlags, LinkMessage};
 use rtnetlink::packet_route::neighbour::{NeighbourFlags, NeighbourMessage, NeighbourState};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use tables::Affects;
@@ -171,10 +173,11 @@ impl Netlink {
             .context("cannot change the link")
     }
 
-    /// The flag that `ip link` sets, which outlasts this process.
-    pub async fn set_promiscuous(&self, name: &str, is_on: bool) -> Result<()> {
-        let link = LinkUnspec::new_with_name(name).promiscuous(is_on).build();
-        self.handle.link().set(link).execute().await.context("cannot change promiscuous mode")
+    async fn set_flag(&self, name: &str, flag: LinkFlags, is_on: bool) -> Result<()> {
+        let mut link = LinkUnspec::new_with_name(name).build();
+        link.header.flags.set(flag, is_on);
+        link.header.change_mask = flag;
+        Ok(self.handle.link().set(link).execute().await?)
     }
 
     /// Has the kernel resolve or confirm our next hops, as its own traffic would.

@@ -10,8 +10,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns};
 use nix::sys::statfs::{NSFS_MAGIC, statfs};
-use rtnetlink::packet_core::{Emitable, Parseable};
-use rtnetlink::packet_route::link::LinkMessage;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::link::{FarEnd, Link};
@@ -38,13 +36,13 @@ impl Namespaces {
         end: FarEnd,
         work: impl FnOnce(Link) -> Result<T> + Send,
     ) -> Result<T> {
-        let Some(id) = end.namespace else { return work(read_link(end.index)?) };
+        let Some(id) = end.namespace else { return work(Link::read(end.index)?) };
         let namespace = self.open(id).context("cannot find its network namespace")?;
         std::thread::scope(|scope| {
             let visit = || {
                 setns(&namespace, CloneFlags::CLONE_NEWNET)
                     .context("cannot enter its network namespace, which takes CAP_SYS_ADMIN")?;
-                work(read_link(end.index)?)
+                work(Link::read(end.index)?)
             };
             let thread = std::thread::Builder::new().stack_size(256 << 10);
             thread.spawn_scoped(scope, visit)?.join().map_err(|_| anyhow!("the visit failed"))?
@@ -87,14 +85,4 @@ fn candidates() -> impl Iterator<Item = PathBuf> {
     let mut seen: HashSet<u64> = HashSet::new();
     let all = named.chain(inhabited).chain(held.filter(is_namespace));
     all.filter(move |path| fs::metadata(path).is_ok_and(|file| seen.insert(file.ino())))
-}
-
-/// In the calling thread's namespace.
-pub(super) fn read_link(index: u32) -> Result<Link> {
-    let mut request = LinkMessage::default();
-    request.header.index = index;
-    let mut payload = vec![0; request.buffer_len()];
-    request.emit(&mut payload);
-    let answer = Requests::open(NETLINK_ROUTE)?.ask_one(libc::RTM_GETLINK, &payload);
-    Ok(Link::from(&LinkMessage::parse(&answer.context("it is gone")?[..])?))
 }

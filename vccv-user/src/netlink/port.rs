@@ -101,6 +101,15 @@ impl Port {
         current.updated(&choices.filter(works).take(count).map(|d| (d, 1)).collect::<Vec<_>>())
     }
 
+    /// Whether a VLAN device has told the NIC about the outer tag of a session that adds `first`.
+    pub(crate) fn has_device_for(&self, first: Vlan, tables: &Tables) -> bool {
+        let device = tables.vlan_on(self.ifindex, first.id).and_then(|index| tables.link(index));
+        !self.tags.is_empty()
+            || device.is_some_and(|link| {
+                link.enabled && matches!(link.kind, LinkKind::Vlan { tag, .. } if tag == first)
+            })
+    }
+
     /// The device that the kernel's routes and neighbours name, for a session with these tags
     /// of its own.
     pub fn routed_device(&self, vlans: &[Vlan], tables: &Tables) -> u32 {

@@ -10,7 +10,7 @@ use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 use sha1::{Digest, Sha1};
 
-use super::namespaces::read_link;
+use super::Link;
 use super::requests::Requests;
 
 /// Enough for a trigger, and too little for IPv6, so the kernel sends nothing of its own.
@@ -44,7 +44,7 @@ impl TriggerPairs {
             change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &pair.build())
                 .with_context(|| format!("cannot make the veth pair {a}"))?;
         }
-        let links = [read_link(if_nametoindex(&*a)?)?, read_link(if_nametoindex(&*b)?)?];
+        let links = [Link::read(if_nametoindex(&*a)?)?, Link::read(if_nametoindex(&*b)?)?];
         let is_pair = links[0].far_end.is_some_and(|end| end.index == links[1].index);
         ensure!(is_pair, "{a} and {b} are not a veth pair; delete them");
         for link in links.iter().filter(|link| !link.enabled) {

@@ -10,6 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::de::DeserializeOwned;
 use vccv_user::api::{Event, Filter, Request, Restarted, Session, Sessions, StateChange, Stats};
+use vccv_user::config::{DEFAULT_PIN_DIR, DEFAULT_SOCKET};
 use vccv_user::ctl::Reply;
 
 use crate::{Lab, Namespace, Process, Side, binary, output, wait};
@@ -63,6 +64,13 @@ impl Vccvd {
             pin_dir,
             successor: None,
         })
+    }
+
+    /// The one that the package's unit runs. `journal` writes its log.
+    pub fn of_service(journal: Process) -> Self {
+        let (socket, pin_dir) = (DEFAULT_SOCKET.into(), DEFAULT_PIN_DIR.into());
+        let config = "/etc/vccv/vccvd.toml".into();
+        Self { process: journal, socket, config, pin_dir, successor: None }
     }
 
     /// Replaces the configuration file, as `start` wrote it.

@@ -2,6 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::env;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -67,6 +69,11 @@ impl Hooks {
     }
 
     pub async fn run(&self, settings: &Settings) -> Result<()> {
+        let folder = &writable_folder(&settings.current().daemon.socket);
+        let hint = match env::var_os("NOTIFY_SOCKET") {
+            Some(_) => "; `vccvctl doctor FILE` checks hooks in the service's sandbox",
+            None => "",
+        };
         let (mut running, mut busy) = (FuturesUnordered::new(), HashSet::new());
         let (mut lines, mut second) =
             (Throttle::new("hook failures", 10), tokio::time::interval(Duration::from_secs(1)));
@@ -78,7 +85,7 @@ impl Hooks {
                 && let Some((name, call)) = self.next(&busy)
             {
                 busy.insert(name.clone());
-                running.push(async move { (name, execute(call, limit).await) });
+                running.push(async move { (name, execute(call, limit, folder).await) });
             }
             tokio::select! {
                 () = self.has_calls.notified() => {}
@@ -87,7 +94,7 @@ impl Hooks {
                     busy.remove(&name);
                     self.failures.update(|failures| failures + u64::from(result.is_err()));
                     if let Err(error) = result && lines.admit() {
-                        warn!(session = name, "hook: {error:#}");
+                        warn!(session = name, "hook: {error:#}{hint}");
                     }
                 }
             }
@@ -115,13 +122,20 @@ fn environment(session: &Session) -> Vec<(&'static str, String)> {
     ]
 }
 
-async fn execute(call: Call, limit: Duration) -> Result<()> {
+/// Where hooks may write: the service's state folder, or else the control socket's.
+fn writable_folder(socket: &Path) -> PathBuf {
+    let of_service = env::var_os("STATE_DIRECTORY").and_then(|list| env::split_paths(&list).next());
+    of_service.unwrap_or_else(|| socket.parent().unwrap_or(socket).to_owned())
+}
+
+async fn execute(call: Call, limit: Duration, folder: &Path) -> Result<()> {
     let [program, arguments @ ..] = &call.words[..] else { return Ok(()) };
     let mut command = Command::new(program);
     command
         .args(arguments)
         .env_clear()
         .envs(call.environment)
+        .env("VCCV_HOOK_DIR", folder)
         .stdin(Stdio::null())
         .process_group(0);
     let mut child = command.spawn().with_context(|| format!("cannot run {program}"))?;

@@ -20,6 +20,7 @@ use super::{show, stats};
 use crate::api::{Engine, Filter, Forwarding, Interface, Session, Stats};
 use crate::daemon::Daemon;
 use crate::daemon::engines::SNAPSHOTS_PER_JOB;
+use crate::dataplane::Mode;
 use crate::proto::ldp::Phase;
 use crate::wire::bfd::State;
 
@@ -122,6 +123,15 @@ impl Families {
                 "Whether the XDP program and the sockets are in place.",
                 &[("interface", name)],
                 u8::from(works).into(),
+            );
+        }
+        for (name, mode) in s.interfaces.iter().filter_map(|i| Some((&i.name, i.attach_mode?))) {
+            let (help, is_generic) = ("Whether XDP runs in generic mode.", mode == Mode::Generic);
+            self.add(
+                "interface_generic_mode",
+                help,
+                &[("interface", name)],
+                u8::from(is_generic).into(),
             );
         }
         s.interfaces.iter().for_each(|interface| self.add_transmit(interface));

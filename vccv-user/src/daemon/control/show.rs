@@ -45,7 +45,8 @@ pub async fn sessions(
         })?;
         let fault = daemon.egress.fault(&session.interface());
         let detail = filter.name.is_some().then(|| detail(session, s));
-        let summary = summary(session, s, fault.as_deref(), has_grace);
+        let may_stand_in = has_grace && daemon.egress.carries_stand_ins(&session.interface());
+        let summary = summary(session, s, fault.as_deref(), may_stand_in);
         let refusal = forwarder::refusal(session, &daemon.netlink.tables(), &daemon.egress);
         let forwarding = daemon.forwarder.describe(*id, &table);
         Some(api::Session {
@@ -59,7 +60,12 @@ pub async fn sessions(
 }
 
 /// `fault` is what ails its interface.
-fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool) -> api::Session {
+fn summary(
+    session: &Session,
+    s: &Snapshot,
+    fault: Option<&str>,
+    may_stand_in: bool,
+) -> api::Session {
     api::Session {
         name: session.config().name.clone(),
         kind: session.config().kind,
@@ -86,7 +92,7 @@ fn summary(session: &Session, s: &Snapshot, fault: Option<&str>, has_grace: bool
         discarded_packets: s.discarded,
         down_count: s.down_count,
         offloaded: s.offloaded,
-        stand_in: s.covered && has_grace,
+        stand_in: s.covered && may_stand_in,
         in_service: s.condition.in_service,
         monitored: s.condition.monitored,
         auth: session.plan().keys.as_ref().map(|keys| keys.kind.name().into()),

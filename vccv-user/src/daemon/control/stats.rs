@@ -15,12 +15,15 @@ pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
     let xdp = daemon.xdp.lock().await;
     let threads = daemon.engines.stats().await?;
     let (counters, settings) = (xdp.program().counters()?, &daemon.settings.current().daemon);
+    let ring_overruns = xdp.program().ring_overruns()?;
     let in_xdp = |field: &dyn Fn(&Counters) -> u64| counters.iter().map(field).sum::<u64>();
     let in_engines =
         |field: &dyn Fn(&Stats) -> u64| threads.iter().map(|(_, t)| field(&t.engine)).sum::<u64>();
     let count = |reason: DropReason| match reason {
         DropReason::Xdp(reason) => in_xdp(&|c| c.dropped.get(reason)),
-        DropReason::RingOverrun => threads.iter().map(|(_, thread)| thread.overruns).sum(),
+        DropReason::RingOverrun => {
+            ring_overruns + threads.iter().map(|(_, thread)| thread.overruns).sum::<u64>()
+        }
         DropReason::Engine(discard) => in_engines(&|e| e.discards[discard as usize]),
         DropReason::Oam(reason) => daemon.oam.drops(reason),
         DropReason::TxFailed => in_engines(&|e| e.tx_failed),
@@ -45,7 +48,7 @@ pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
         drops: DropReason::all().map(|reason| (reason.name().into(), count(reason))).collect(),
         heartbeat_offload: settings.heartbeat_offload,
         pin_dir: xdp.pins().map(|_| settings.pin_dir.display().to_string()),
-        interfaces: xdp.describe(settings.zero_copy),
+        interfaces: xdp.describe(),
         engines: threads.iter().map(engine).collect(),
     })
 }

@@ -4,6 +4,7 @@
 mod bursts;
 mod channel;
 mod cpu_budget;
+mod liveness;
 mod sockets;
 mod stall_cause;
 mod steering;
@@ -16,6 +17,8 @@ use anyhow::{Context, Result, bail};
 pub use bursts::{BurstCounters, BurstDevice, ThreadBursts};
 use channel::{Command, ControlEnd, Job, MAX_JOBS, Report, Waker};
 pub use channel::{Outbound, PuntedFrame, ThreadStats};
+pub use liveness::Liveness;
+use liveness::Question;
 pub use sockets::DeviceSockets;
 use sockets::PortDevice;
 pub use stall_cause::StallCause;
@@ -26,7 +29,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::SessionId;
 use crate::config;
-use crate::dataplane::{PreviousMaps, Shared, now, readiness};
+use crate::dataplane::{FrameRing, PreviousMaps, Shared, now, readiness};
 use crate::engine::{Change, Edit, Engine, Event, Exit, PortId, Shard, Snapshot};
 use crate::proto::spread::Spread;
 use crate::proto::time::{Instant, Nanos};
@@ -76,11 +79,16 @@ pub struct Engines {
     threads: Vec<ThreadHandle>,
     waker: Waker,
     woken: AsyncFd<OwnedFd>,
+    liveness: Liveness,
 }
 
 impl Engines {
     /// The engines take edits at once, but run no session before [`Self::run`].
-    pub async fn start(settings: &config::Daemon, shared: Shared) -> Result<Self> {
+    pub async fn start(
+        settings: &config::Daemon,
+        shared: Shared,
+        rings: Vec<FrameRing>,
+    ) -> Result<Self> {
         let cpus: Vec<Option<usize>> = if settings.cpus.is_empty() {
             vec![None]
         } else {
@@ -92,11 +100,15 @@ impl Engines {
         let busy_poll = settings.busy_poll;
         let priority = if busy_poll { Some(0) } else { settings.realtime_priority };
         let mut threads: Vec<ThreadHandle> = Vec::new();
+        let (mut rings, mut liveness) = (rings.into_iter(), Liveness::default());
         for ((&cpu, waker), steering) in cpus.iter().zip(wakers).zip(steerings) {
             let shard = Shard { index: threads.len() as u32, count: cpus.len() as u32 };
             let engine = Engine::new(shard, shared, settings.heartbeat_offload, now())?;
             let (control_end, channel) = channel::pair(waker.clone(), control_waker.clone());
-            let engine_thread = EngineThread { engine, channel, waker, steering, busy_poll };
+            let (ring, question) = (rings.next(), Question::default());
+            liveness.0.push((question.clone(), waker.clone()));
+            let engine_thread =
+                EngineThread { engine, channel, waker, ring, steering, question, busy_poll };
             let (started, outcome) = oneshot::channel();
             std::thread::Builder::new().name(format!("engine-{}", shard.index)).spawn(
                 move || {
@@ -113,7 +125,11 @@ impl Engines {
                 permits: Semaphore::new(MAX_JOBS),
             });
         }
-        Ok(Self { threads, woken: readiness(&control_waker)?, waker: control_waker })
+        Ok(Self { threads, woken: readiness(&control_waker)?, waker: control_waker, liveness })
+    }
+
+    pub fn liveness(&self) -> Liveness {
+        self.liveness.clone()
     }
 
     pub fn thread_count(&self) -> usize {
@@ -205,15 +221,14 @@ impl Engines {
     /// Gives each thread in turn its sockets on a device. Those past the list's end have none.
     pub async fn set_sockets(&self, ifindex: u32, sockets: Vec<DeviceSockets>) -> Result<()> {
         let mut sockets = sockets.into_iter().map(Box::new);
-        self.execute_on_all(|_| Command::Sockets(ifindex, sockets.next())).await.map(drop)
+        close(self.execute_on_all(|_| Command::Sockets(ifindex, sockets.next())).await?).await
     }
 
     /// Gives each thread in turn its bursts. Those past the list's end send none.
     pub async fn set_bursts(&self, bursts: Vec<Option<ThreadBursts>>) -> Result<()> {
         let mut bursts = bursts.into_iter();
-        self.execute_on_all(|_| Command::Bursts(bursts.next().flatten().map(Box::new)))
-            .await
-            .map(drop)
+        let command = |_| Command::Bursts(bursts.next().flatten().map(Box::new));
+        close(self.execute_on_all(command).await?).await
     }
 
     /// Picks the devices that a port sends on.
@@ -307,11 +322,16 @@ impl Engines {
     }
 }
 
+/// Drops the sockets that commands displaced. Each takes an RCU grace period to close.
+async fn close(answers: Vec<Command>) -> Result<()> {
+    Ok(tokio::task::spawn_blocking(|| drop(answers)).await?)
+}
+
 /// Runs `test` with a paused engine thread that has no sockets, and returns its events.
 #[cfg(test)]
 pub async fn with_engines(test: impl AsyncFnOnce(&Engines)) -> Vec<Event> {
     let settings = config::Daemon { realtime_priority: Some(0), ..config::Daemon::default() };
-    let engines = Engines::start(&settings, Shared::in_memory(256)).await.unwrap();
+    let engines = Engines::start(&settings, Shared::in_memory(256), Vec::new()).await.unwrap();
     let events = std::cell::RefCell::new(Vec::new());
     let keep = |delivery: Delivery<'_>| {
         if let Delivery::Event(_, event) = delivery {

@@ -6,13 +6,14 @@ use super::bursts::ThreadBursts;
 use super::channel::{EngineEnd, Report};
 use super::stall_cause::StallCauses;
 use super::steering::Steering;
-use crate::dataplane::{self, PacketSocket, Xsk};
+use crate::dataplane::{self, FrameRing, PacketSocket, Xsk};
 use crate::engine::{Change, EngineIo, Event, Inbox, PortId, PuntReason};
 use crate::proto::spread::Spread;
 use crate::proto::time::Instant;
 
 /// Frames read in one turn, over all sockets.
 const RX_BUDGET: usize = 512;
+const RING_BATCH: usize = 128;
 
 /// One thread's sockets on one device.
 pub struct DeviceSockets {
@@ -21,37 +22,36 @@ pub struct DeviceSockets {
     pub(super) sockets: Vec<Xsk>,
     /// Sends if present; otherwise the first of `sockets` does.
     fallback: Option<PacketSocket>,
-    /// The sockets are still to come, so redirected packets are being lost.
-    pub(super) is_transmit_only: bool,
     /// Frames are waiting for a driver that was busy.
     backlog: bool,
 }
 
 impl DeviceSockets {
     pub fn new(ifindex: u32, sockets: Vec<Xsk>, fallback: Option<PacketSocket>) -> Self {
-        Self { ifindex, sockets, fallback, is_transmit_only: false, backlog: false }
-    }
-
-    pub fn transmit_only(ifindex: u32, socket: PacketSocket) -> Self {
-        Self { is_transmit_only: true, ..Self::new(ifindex, Vec::new(), Some(socket)) }
+        Self { ifindex, sockets, fallback, backlog: false }
     }
 
     #[inline]
     fn send(&mut self, frame: &[u8]) -> bool {
         match &mut self.fallback {
-            Some(socket) => {
-                socket.send(frame);
-                true
-            }
+            Some(socket) => socket.try_send(frame),
             None => self.sockets.first_mut().is_some_and(|socket| socket.send(frame)),
         }
     }
 
-    /// Notes whether frames are left waiting.
+    /// Notes whether frames are left waiting, and returns how many the driver has dropped.
     #[inline]
-    fn flush(&mut self) {
-        self.fallback.iter_mut().for_each(PacketSocket::flush);
-        self.backlog = self.fallback.is_none() && self.sockets.first_mut().is_some_and(Xsk::flush);
+    fn flush(&mut self) -> u64 {
+        let refused;
+        (self.backlog, refused) = match (&mut self.fallback, self.sockets.first_mut()) {
+            (Some(socket), _) => {
+                socket.flush();
+                (socket.has_backlog(), socket.take_refused())
+            }
+            (None, Some(socket)) => (socket.flush(), socket.take_refused()),
+            (None, None) => (false, 0),
+        };
+        refused
     }
 }
 
@@ -82,8 +82,10 @@ pub struct Output<'a> {
     /// Frames are waiting for a driver that was busy.
     pub backlog: bool,
     bursts: Option<Box<ThreadBursts>>,
-    /// Frames that were accepted for a burst, and then found no way out.
+    /// Frames that were accepted, and then found no way out.
     pub unsent: u64,
+    /// The last count of frames sent that was reported.
+    pub reported_sent: u64,
     pub stall_causes: StallCauses,
 }
 
@@ -96,6 +98,7 @@ impl<'a> Output<'a> {
             backlog: false,
             bursts: None,
             unsent: 0,
+            reported_sent: 0,
             stall_causes: StallCauses::new(),
         }
     }
@@ -138,8 +141,7 @@ impl<'a> Output<'a> {
 #[inline]
 fn send_batch(bursts: &mut ThreadBursts, position: usize, device: &mut DeviceSockets) -> u64 {
     // A burst must not overtake what the socket has.
-    device.flush();
-    let mut unsent = 0;
+    let mut unsent = device.flush();
     bursts.send(position, !device.backlog, |frame| unsent += u64::from(!device.send(frame)));
     unsent
 }
@@ -185,7 +187,7 @@ impl EngineIo for Output<'_> {
                 }
             }
         }
-        devices.iter_mut().for_each(|device| device.flush());
+        self.unsent += devices.iter_mut().map(|device| device.flush()).sum::<u64>();
         self.backlog = devices.iter().any(|device| device.backlog);
     }
 
@@ -211,6 +213,7 @@ impl EngineIo for Output<'_> {
 
 pub struct Input<'a> {
     pub devices: &'a AllSockets,
+    pub ring: Option<FrameRing>,
     pub steering: Steering,
     pub busy_poll: bool,
     /// The last turn read several frames, so more are likely on their way.
@@ -228,6 +231,9 @@ impl Inbox for Input<'_> {
         // In rounds, so that a flooded queue cannot keep the others waiting.
         let emptied = loop {
             let mut round = self.steering.collect(&mut deliver);
+            if let Some(ring) = &mut self.ring {
+                round += ring.deliver(RING_BATCH, |frame| deliver(dataplane::now(), frame));
+            }
             for socket in devices.iter_mut().flat_map(|device| &mut device.sockets) {
                 let count = socket.fetch();
                 if count > 0 {

@@ -1,7 +1,7 @@
 //! An engine thread: turns, jobs from the control plane, and sleep.
 
 use std::iter;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -10,10 +10,11 @@ use nix::unistd::Pid;
 
 use super::channel::{Command, EngineEnd, Waker};
 use super::cpu_budget::{CpuBudget, REST};
-use super::sockets::{AllSockets, DeviceSockets, Input, Output};
+use super::liveness::Question;
+use super::sockets::{AllSockets, Input, Output};
 use super::steering::Steering;
 use crate::dataplane::thread::{Poller, cpu_time, set_realtime};
-use crate::dataplane::{Xsk, now};
+use crate::dataplane::{FrameRing, Xsk, now};
 use crate::engine::{Engine, EngineIo, LONGEST_SLEEP, Outage, PuntReason, TICK};
 use crate::proto::time::{Instant, Nanos};
 
@@ -28,7 +29,9 @@ pub struct EngineThread {
     pub engine: Engine,
     pub channel: EngineEnd,
     pub waker: Waker,
+    pub ring: Option<FrameRing>,
     pub steering: Steering,
+    pub(super) question: Question,
     pub busy_poll: bool,
 }
 
@@ -52,21 +55,24 @@ pub fn schedule(cpu: Option<usize>, priority: Option<u8>) -> Result<bool> {
 
 impl EngineThread {
     pub fn run(self, realtime: bool) {
-        let Self { mut engine, channel, waker, steering, busy_poll } = self;
+        let Self { mut engine, channel, waker, ring, steering, question, busy_poll } = self;
+        let always: Vec<RawFd> =
+            iter::once(waker.as_fd().as_raw_fd()).chain(ring.as_ref().map(FrameRing::fd)).collect();
         let devices = AllSockets::default();
-        let mut input = Input { devices: &devices, steering, busy_poll, is_streaming: false };
+        let mut input = Input { devices: &devices, ring, steering, busy_poll, is_streaming: false };
         let mut output = Output::new(&devices, channel);
         let mut poller = Poller::default();
-        poller.watch(iter::once(waker.as_fd().as_raw_fd()));
+        poller.watch(always.iter().copied());
         let mut budget = CpuBudget::of_this_kernel(now(), cpu_time());
         let mut is_running = false;
         loop {
+            question.answer();
             if let Some(mut job) = output.channel.next_job() {
                 execute(&mut job.command, &mut engine, &input, &mut output);
                 if let Command::Sockets(..) = job.command {
                     let devices = devices.0.borrow();
                     let sockets = devices.iter().flat_map(|device| &device.sockets);
-                    poller.watch(iter::once(waker.as_fd().as_raw_fd()).chain(sockets.map(Xsk::fd)));
+                    poller.watch(always.iter().copied().chain(sockets.map(Xsk::fd)));
                 }
                 is_running = match job.command {
                     Command::Run(_) => true,
@@ -109,7 +115,6 @@ impl EngineThread {
 }
 
 fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output: &mut Output<'_>) {
-    let lacks_sockets = || input.devices.0.borrow().iter().any(|device| device.is_transmit_only);
     match command {
         Command::Edit(edits) => edits.iter_mut().for_each(|edit| engine.apply(edit, output)),
         Command::Snapshot(sessions, out) => {
@@ -122,19 +127,13 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
                 input.steering.overruns + sockets.map(|s| s.stats().overruns).sum::<u64>();
             stats.engine = engine.stats();
             stats.engine.tx_failed += output.unsent;
+            // A frame may be dropped after it was reported, and a counter must not fall.
+            let sent = stats.engine.tx_packets.saturating_sub(output.unsent);
+            output.reported_sent = output.reported_sent.max(sent);
+            stats.engine.tx_packets = output.reported_sent;
             stats.stalls_by_cause = output.stall_causes.counts;
         }
-        Command::Sockets(ifindex, device) => {
-            let is_transmit_only = |device: &Option<Box<DeviceSockets>>| {
-                device.as_ref().is_some_and(|d| d.is_transmit_only)
-            };
-            let comes = is_transmit_only(device);
-            output.swap_device(*ifindex, device);
-            // Another attempt to bind earns no more time, or a lasting fault would hide failures.
-            if (comes && !is_transmit_only(device)) || !lacks_sockets() {
-                engine.set_outage(Outage::NoReceiveSocket, lacks_sockets(), now());
-            }
-        }
+        Command::Sockets(ifindex, device) => output.swap_device(*ifindex, device),
         Command::Send(frames, at) => {
             *at = now();
             for frame in frames.iter() {
@@ -151,7 +150,6 @@ fn execute(command: &mut Command, engine: &mut Engine, input: &Input<'_>, output
                 engine.resume(previous.predecessor(), output);
             }
             engine.set_outage(Outage::NotAttached, previous.is_some(), now());
-            engine.set_outage(Outage::NoReceiveSocket, lacks_sockets(), now());
         }
         Command::Attached => engine.set_outage(Outage::NotAttached, false, now()),
         Command::Freeze => engine.freeze(now()),

@@ -8,7 +8,6 @@ mod inherit;
 mod next_hops;
 mod numbers;
 mod ports;
-mod promiscuous;
 mod report;
 
 use std::cell::RefCell;
@@ -20,7 +19,6 @@ use entries::CircuitPort;
 use next_hops::NextHops;
 use numbers::Numbers;
 use ports::Ports;
-use promiscuous::Promiscuous;
 use vccv_common::forward::CircuitKey;
 
 use super::SessionId;
@@ -47,7 +45,6 @@ struct State {
 
 pub struct Forwarder {
     state: RefCell<State>,
-    promiscuous: Promiscuous,
 }
 
 /// The outcome of polling one session.
@@ -87,8 +84,7 @@ impl State {
 }
 
 impl Forwarder {
-    /// `promiscuous` are the ports that an earlier process made so.
-    pub fn new(maps: ForwarderMaps, promiscuous: BTreeSet<String>) -> Self {
+    pub fn new(maps: ForwarderMaps) -> Self {
         let state = State {
             circuits: BTreeMap::new(),
             numbers: Numbers::new(0..maps.circuits.len() as u32),
@@ -99,15 +95,11 @@ impl Forwarder {
             unlabelled: HashSet::new(),
             maps,
         };
-        Self { state: RefCell::new(state), promiscuous: Promiscuous::new(promiscuous) }
+        Self { state: RefCell::new(state) }
     }
 
     pub fn capacity(&self) -> usize {
         self.state.borrow().maps.circuits.len()
-    }
-
-    pub fn promiscuous(&self) -> &Promiscuous {
-        &self.promiscuous
     }
 
     /// The ports whose frames we take, and that are fit for it.

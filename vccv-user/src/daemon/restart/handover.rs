@@ -4,7 +4,7 @@
 //! daemon sends its descriptors. The successor builds everything, with its engines
 //! paused, and says `ready`. The old daemon stops speaking LDP, and sends those
 //! connections. Its engines stop and save; on `go` the new ones resume from that, the
-//! XDP links are switched, and the successor says `running`.
+//! XDP dispatcher is switched, and the successor says `running`.
 //! Until then, any failure leaves the old daemon as it was.
 
 use std::os::fd::{AsFd, BorrowedFd};
@@ -89,6 +89,7 @@ impl Daemon {
         named.extend(xdp.pins().map(|pins| ("pins".to_owned(), pins.lock.as_fd())));
         let maps = xdp.program().maps_for_successor()?;
         named.extend(maps.into_iter().map(|(name, fd)| (format!("map {name}"), fd)));
+        named.extend(xdp.dispatcher_descriptors().map(|(name, fd)| (name.to_owned(), fd)));
         named.extend(xdp.attachments().map(|(ifindex, attachment)| {
             (format!("link {ifindex} {}", attachment.mode.name()), attachment.link.as_fd())
         }));

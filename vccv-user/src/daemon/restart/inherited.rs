@@ -10,12 +10,13 @@ use tracing::{info, warn};
 
 use super::{HandoverSocket, listener};
 use crate::config;
-use crate::dataplane::{Attachment, Mode, Pins, PreviousMaps};
+use crate::dataplane::{Attachment, Dispatcher, Mode, Pins, PreviousMaps};
 
 pub struct Inherited {
     pub listener: UnixListener,
     pub pins: Option<Pins>,
     pub previous_maps: Option<PreviousMaps>,
+    pub dispatcher: Option<Dispatcher>,
     /// Attachments that still run another program.
     pub links: Vec<(u32, Attachment)>,
 }
@@ -61,7 +62,8 @@ impl Inherited {
         if previous_maps.is_some() {
             info!("picking up from the daemon that ran before");
         }
-        Ok(Self { listener, pins, previous_maps, links })
+        let dispatcher = pins.as_ref().and_then(Pins::dispatcher);
+        Ok(Self { listener, pins, previous_maps, dispatcher, links })
     }
 
     pub fn receive(socket: &HandoverSocket, settings: &config::Daemon) -> Result<Self> {
@@ -102,6 +104,7 @@ impl Inherited {
             listener,
             pins,
             previous_maps: Some(previous_maps),
+            dispatcher: Dispatcher::adopt(|name| fds.remove(name)),
             links: fds.into_iter().filter_map(adopt).collect(),
         })
     }

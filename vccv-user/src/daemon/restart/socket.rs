@@ -14,7 +14,9 @@ use nix::sys::time::TimeVal;
 use crate::dataplane::{descriptors, readiness};
 
 /// The first message. A later release must keep reading what follows it.
-const GREETING: &str = "vccv handover 2";
+const GREETING: &str = "vccv handover 3";
+/// That version sends no dispatcher.
+const GREETING_2: &str = "vccv handover 2";
 /// That version sends no descriptors after `ready`.
 const GREETING_1: &str = "vccv handover 1";
 const MAX_TEXT: usize = 8192;
@@ -88,7 +90,7 @@ impl HandoverSocket {
         let (greeting, _) =
             self.receive(MsgFlags::empty()).context("--takeover is for `vccvctl restart`")?;
         ensure!(
-            [GREETING, GREETING_1].contains(&greeting.as_str()),
+            [GREETING, GREETING_2, GREETING_1].contains(&greeting.as_str()),
             "the running daemon speaks {greeting:?}, which this release does not"
         );
         self.is_version_1.set(greeting == GREETING_1);

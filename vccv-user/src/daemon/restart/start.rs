@@ -28,8 +28,10 @@ use crate::daemon::sessions::{PersistedState, Session};
 use crate::daemon::settings::Settings;
 use crate::daemon::xdp::{Paths, Xdp};
 use crate::daemon::{Arguments, Daemon};
-use crate::dataplane::{Capacity, LoadOptions, OBJECT, Pins, PreviousMaps, Program, now, thread};
-use crate::netlink::{Netlink, Updates};
+use crate::dataplane::{
+    Capacity, Dispatcher, LoadOptions, OBJECT, Pins, PreviousMaps, Program, now, thread,
+};
+use crate::netlink::{Netlink, OwnFlags, Updates};
 
 /// What is left to do once the engines' answers and netlink's updates are being read.
 pub struct Start {
@@ -70,7 +72,7 @@ pub async fn prepare(
     let Config { context, sessions, mentions } = config;
     let settings = &context.daemon;
     prepare_process(settings)?;
-    let Inherited { listener, pins, previous_maps, links } = match handover {
+    let Inherited { listener, pins, previous_maps, dispatcher, links } = match handover {
         Some(socket) => Inherited::receive(socket, settings)?,
         None => Inherited::gather(settings)?,
     };
@@ -81,10 +83,18 @@ pub async fn prepare(
             next_program: settings.next_program.as_deref(),
         };
         let program = Program::load_for(OBJECT, capacity, options)?;
-        let engines = Engines::start(settings, program.shared()).await?;
-        anyhow::Ok((program.forwarder_maps()?, program, engines, Netlink::connect().await?))
+        let dispatcher = Dispatcher::for_program(dispatcher, &program)?;
+        let rings = program.open_rings(capacity.engines)?;
+        let engines = Engines::start(settings, program.shared(), rings).await?;
+        anyhow::Ok((
+            program.forwarder_maps()?,
+            program,
+            dispatcher,
+            engines,
+            Netlink::connect().await?,
+        ))
     };
-    let (maps, program, engines, (netlink, updates)) =
+    let (maps, program, dispatcher, engines, (netlink, updates)) =
         parts.await.inspect_err(|_| leave_no_trace(settings, pins.as_ref(), handover, is_first))?;
     let shared = program.shared().settings;
     shared.engine_count.store(engines.thread_count() as u32, Relaxed);
@@ -92,7 +102,7 @@ pub async fn prepare(
     // What sessions were told belongs to their state, and goes when that does.
     let has_predecessor = previous_maps.is_some();
     let (additions, held_circuits) = (take(&mut stored.additions), take(&mut stored.held_circuits));
-    let forwarder = Forwarder::new(maps, take(&mut stored.promiscuous));
+    let flags = OwnFlags::new(take(&mut stored.flags));
     let inherited = if has_predecessor { stored } else { Contents::default() };
     netlink.remember(inherited.next_hops, inherited.local_addresses);
     let persisted = inherited.sessions;
@@ -111,10 +121,11 @@ pub async fn prepare(
         sessions: Default::default(),
         engines,
         netlink,
-        xdp: Mutex::new(Xdp::new(program, pins, links)),
+        flags,
+        xdp: Mutex::new(Xdp::new(program, dispatcher, pins, links)),
         egress: Default::default(),
         paths: Paths::new(has_predecessor.then_some(inherited.core_interfaces)),
-        forwarder,
+        forwarder: Forwarder::new(maps),
         oam: Default::default(),
         actions: Actions::new(held_circuits),
         events: Default::default(),
@@ -175,7 +186,7 @@ impl Start {
             warn!("pin_dir {}: {error:#}", context.daemon.pin_dir.display());
         }
         daemon.update_interfaces(&mut xdp).await?;
-        daemon.make_circuits_promiscuous().await;
+        daemon.set_flags(&xdp).await;
         drop(xdp);
         if has_resumed {
             daemon.learn_conditions().await?;

@@ -17,10 +17,10 @@ use tracing::warn;
 use crate::daemon::Daemon;
 use crate::daemon::sessions::{PersistedState, Session};
 use crate::daemon::settings::Addition;
-use crate::netlink::Hop;
+use crate::netlink::{Flags, Hop};
 
 /// Each version adds fields, which have defaults.
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Contents {
@@ -38,9 +38,9 @@ pub struct Contents {
     /// Those that routes have used, if the file lists none.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub core_interfaces: BTreeSet<String>,
-    /// The circuits that we have made so.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub promiscuous: BTreeSet<String>,
+    /// Those that we have set.
+    #[serde(flatten)]
+    pub flags: Flags,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,7 +130,7 @@ impl Daemon {
             next_hops: self.netlink.tables().next_hops(),
             local_addresses: self.netlink.tables().addresses().known(),
             core_interfaces: self.paths.learned(),
-            promiscuous: self.forwarder.promiscuous().ours(),
+            flags: self.flags.get(),
         })
     }
 }
@@ -149,13 +149,13 @@ mod tests {
         for text in [EVERY_FIELD, &fs::read_to_string(released).unwrap()] {
             fs::write(&file.path, text).unwrap();
             file.write(&file.read()).unwrap();
-            let upgraded = text.replacen(r#""version":1"#, r#""version":3"#, 1);
+            let upgraded = text.replacen(r#""version":1"#, r#""version":4"#, 1);
             assert_eq!(fs::read_to_string(&file.path).unwrap(), upgraded);
         }
     }
 
     #[test]
-    fn versions_2_and_3_open_whole() {
+    fn versions_2_to_4_open_whole() {
         let dir = tempfile::tempdir().unwrap();
         let file = StateFile::beside(&dir.path().join("s"));
         let added = r#""usable":false,"peer_refresh":30,"pings":{"reachable":false,"was_answered":true},"standby":true"#;
@@ -163,15 +163,17 @@ mod tests {
             .replace(":1,\"add", ":2,\"add")
             .replace(r#""usable":false"#, added)
             .replace("]]]}", r#"]]],"local_addresses":["192.0.2.1"],"core_interfaces":["eth0"]}"#);
-        let upgraded = text.replace(":2,\"add", ":3,\"add");
-        let newest = upgraded
+        let version = |text: &str, number: u32| format!("{{\"version\":{number}{}", &text[12..]);
+        let third = version(&text, 3)
             .replace(r#""status":1"#, r#""status":1,"requested_vlan":7"#)
             .replace(r#""standby":true"#, r#""standby":true,"is_spare":true"#)
             .replace(r#"["eth0"]"#, r#"["eth0"],"promiscuous":["eth2"]"#);
-        for (stored, written) in [(&text, &upgraded), (&newest, &newest)] {
+        let fourth =
+            version(&third, 4).replace(r#"["eth2"]"#, r#"["eth2"],"all_multicast":["eth0"]"#);
+        for stored in [&text, &third, &fourth] {
             fs::write(&file.path, stored).unwrap();
             file.write(&file.read()).unwrap();
-            assert_eq!(fs::read_to_string(&file.path).unwrap(), *written);
+            assert_eq!(fs::read_to_string(&file.path).unwrap(), version(stored, 4));
         }
     }
 

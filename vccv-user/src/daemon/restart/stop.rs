@@ -37,12 +37,9 @@ impl Daemon {
         }
         self.ldp.shut_down().await;
         self.actions.carriers().release_all(&self.netlink, || self.save()).await;
-        self.forwarder
-            .promiscuous()
-            .apply(&Default::default(), &self.netlink, || self.save())
-            .await;
+        self.flags.apply(&Default::default(), &self.netlink, || self.save()).await;
         self.engines.freeze().await?;
-        xdp.withdraw(&self.settings.current().daemon);
+        xdp.withdraw(&self.settings.current().daemon).await;
         std::fs::remove_file(&self.settings.current().daemon.socket).ok();
         let additions = self.settings.additions();
         self.state_file.write(&Contents { additions, ..Contents::default() })

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tracing::warn;
 
 use super::Xdp;
+use super::bonds::Turns;
 use super::interfaces::Purpose;
 use super::redirects::Usage;
 use crate::config;
@@ -33,10 +34,12 @@ impl SettingUp {
     }
 
     /// An error becomes the fault of the link's interface.
-    fn each_link(interfaces: &mut [Self], mut work: impl FnMut(&Link) -> Result<()>) {
+    async fn each_link(interfaces: &mut [Self], mut work: impl AsyncFnMut(&Link) -> Result<()>) {
         for Self { links, fault, .. } in interfaces {
-            if let Some(error) = links.iter().filter_map(|link| work(link).err()).last() {
-                *fault = Some(format!("{error:#}"));
+            for link in links {
+                if let Err(error) = work(link).await {
+                    *fault = Some(format!("{error:#}"));
+                }
             }
         }
     }
@@ -44,32 +47,43 @@ impl SettingUp {
 
 impl Xdp {
     /// Attaches in the mode that lets customers' frames cross. Changing a mode can reset a link,
-    /// so that is done only to devices that no such frames cross yet.
-    pub(super) fn attach(&mut self, interfaces: &mut [SettingUp], settings: &config::Daemon) {
+    /// so that is done only to devices that no such frames cross yet, or if they would be lost.
+    pub(super) async fn attach(&mut self, interfaces: &mut [SettingUp], settings: &config::Daemon) {
         let crossed: HashSet<u32> = self.redirects.usages().map(|usage| usage.link.index).collect();
-        let mut new: HashSet<u32> = HashSet::new();
-        SettingUp::each_link(interfaces, |link| {
-            let is_new = self.devices.attach(link, &self.program, settings.xdp_mode)?;
+        let may_be_generic = settings.xdp_mode == XdpMode::Auto && !settings.zero_copy;
+        let (mut new, mut turns): (HashSet<u32>, _) = (HashSet::new(), Turns::default());
+        let mut has_fallen_back = false;
+        SettingUp::each_link(interfaces, async |link| {
+            let is_new = self.devices.attach(link, settings.xdp_mode, &mut turns).await?;
             // Until start-up is over, an attachment may be another daemon's.
             let is_unused = self.devices.is_published() && !crossed.contains(&link.index);
             new.extend((is_new || is_unused).then_some(link.index));
-            Ok(())
-        });
+            let Some(refusal) = self.devices.check_mtu(link, &self.program)? else { return Ok(()) };
+            if !may_be_generic {
+                bail!(
+                    "the driver cannot run XDP at MTU {}, so long frames are lost; lower it, or set xdp_mode = \"auto\" without zero_copy",
+                    link.mtu
+                );
+            }
+            has_fallen_back |= crossed.contains(&link.index);
+            self.devices.use_generic_mode(link, Some(refusal), &mut turns).await
+        })
+        .await;
         self.review_redirects(interfaces, settings);
         let native = self.redirects.usages().filter(|usage| usage.mode == Mode::Driver);
         let native: HashSet<u32> = native.map(|usage| usage.link.index).collect();
-        let may_change =
-            settings.xdp_mode == XdpMode::Auto && !settings.zero_copy && native.is_subset(&new);
+        let may_change = may_be_generic && (has_fallen_back || native.is_subset(&new));
         let Some(why) = self.redirects.need_for_generic_mode().filter(|_| may_change) else {
             return;
         };
         warn!("{why}; forwarding in generic mode, which is slower");
-        SettingUp::each_link(interfaces, |link| match self.devices.mode(link.index) {
+        SettingUp::each_link(interfaces, async |link| match self.devices.mode(link.index) {
             Some(Mode::Driver) if native.contains(&link.index) => {
-                self.devices.use_generic_mode(link, &self.program)
+                self.devices.use_generic_mode(link, None, &mut turns).await
             }
             _ => Ok(()),
-        });
+        })
+        .await;
         self.review_redirects(interfaces, settings);
     }
 

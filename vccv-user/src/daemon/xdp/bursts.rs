@@ -61,6 +61,7 @@ fn objection(sender: &Sender, settings: &config::Daemon) -> Option<String> {
     Some(match settings.transmit {
         Transmit::AfXdp => "transmit is \"af-xdp\"".into(),
         _ if settings.zero_copy => "zero-copy needs no bursts".into(),
+        _ if settings.transmit_queue.is_some() => "transmit_queue is set".into(),
         _ if sender.mode == Mode::Generic => "bursts need XDP in driver mode".into(),
         Transmit::Auto if sender.sessions < FEWEST_SESSIONS => {
             format!("fewer than {FEWEST_SESSIONS} sessions")

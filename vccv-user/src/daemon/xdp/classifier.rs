@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, Result, ensure};
 use vccv_common::maps::{Ingress, PATH_TP_LSP};
 use vccv_common::shared::{
-    FEATURE_CHECK_MAC, FEATURE_CORE, FEATURE_FORWARD, FEATURE_L2TP, FEATURE_TP_LSP,
+    FEATURE_ARRIVAL_TIME, FEATURE_CHECK_MAC, FEATURE_CORE, FEATURE_FORWARD, FEATURE_L2TP,
+    FEATURE_TP_LSP,
 };
 
 use super::interfaces::{Interfaces, tags};
@@ -102,7 +103,7 @@ impl ClassifierTables {
         follow(&mut self.local_macs, macs, |mac, present| program.set_local_mac(mac, present))?;
         let shared = program.shared().settings;
         let check_mac = if is_any_promiscuous { FEATURE_CHECK_MAC } else { 0 };
-        shared.features.store(features | check_mac, Relaxed);
+        shared.features.store(features | check_mac | FEATURE_ARRIVAL_TIME, Relaxed);
         shared.restart_grace_ns.store(settings.restart_grace.as_nanos() as u64, Relaxed);
         Ok(())
     }

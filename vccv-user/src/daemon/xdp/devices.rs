@@ -1,84 +1,103 @@
-//! The devices that we run on, each with the XDP program attached, and their pins.
+//! The devices that we run on, each with the dispatcher attached, and their pins.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::BorrowedFd;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use tracing::{info, warn};
 
-use super::bursts::Bursts;
-use super::queues::{self, Binding};
-use crate::api;
-use crate::config;
-use crate::daemon::engines::Engines;
-use crate::dataplane::{self, Attachment, Channels, Mode, Pins, Program, XdpMode, errno};
+use super::bonds::Turns;
+use crate::dataplane::{self, Attachment, Dispatcher, Mode, Pins, Program, XdpMode, drivers};
 use crate::netlink::{Link, Tables};
 
 struct Device {
     name: String,
     attachment: Attachment,
-    /// The queues that have sockets.
-    binding: Option<Binding>,
-    /// Sessions receive on it. A circuit needs no sockets.
-    has_sessions: bool,
-    /// The attachment came from another daemon, which may still hold the queues.
+    /// The attachment came from another daemon.
     is_inherited: bool,
     /// No session uses it. The program stays, because detaching can reset a link.
     is_idle: bool,
+    /// The largest at which the driver is known to run XDP.
+    accepted_mtu: u32,
+    is_physical: bool,
     /// What the operator should know.
     note: Option<String>,
 }
 
+/// A device in use, as `stats` shows it.
+pub struct Summary<'a> {
+    pub ifindex: u32,
+    pub name: &'a str,
+    pub mode: Mode,
+    pub note: Option<&'a str>,
+}
+
 pub struct Devices {
     by_ifindex: BTreeMap<u32, Device>,
+    dispatcher: Dispatcher,
     pins: Option<Pins>,
     /// Start-up has succeeded, so the devices and the pin folder are ours alone.
     is_published: bool,
+    /// For the log and the watchers.
+    notices: Vec<String>,
 }
 
 impl Devices {
-    pub fn new(pins: Option<Pins>, inherited: Vec<(u32, Attachment)>) -> Self {
-        let device = |(ifindex, attachment)| (ifindex, Device::new(attachment, true));
-        Self { by_ifindex: inherited.into_iter().map(device).collect(), pins, is_published: false }
+    pub fn new(
+        dispatcher: Dispatcher,
+        pins: Option<Pins>,
+        inherited: Vec<(u32, Attachment)>,
+    ) -> Self {
+        let device = |(ifindex, attachment)| (ifindex, Device::new(attachment, None));
+        let by_ifindex = inherited.into_iter().map(device).collect();
+        Self { by_ifindex, dispatcher, pins, is_published: false, notices: Vec::new() }
     }
 
     pub fn pins(&self) -> Option<&Pins> {
         self.pins.as_ref()
     }
 
+    pub fn dispatcher_descriptors(&self) -> [(&'static str, BorrowedFd<'_>); 2] {
+        self.dispatcher.descriptors()
+    }
+
     pub fn is_published(&self) -> bool {
         self.is_published
+    }
+
+    pub fn is_inherited(&self, ifindex: u32) -> bool {
+        self.by_ifindex.get(&ifindex).is_some_and(|device| device.is_inherited)
     }
 
     pub fn attachments(&self) -> impl Iterator<Item = (u32, &Attachment)> {
         self.by_ifindex.iter().map(|(&ifindex, device)| (ifindex, &device.attachment))
     }
 
-    fn in_use(&self) -> impl Iterator<Item = &Device> {
-        self.by_ifindex.values().filter(|device| !device.is_idle)
+    pub fn in_use(&self) -> impl Iterator<Item = Summary<'_>> {
+        let in_use = self.by_ifindex.iter().filter(|(_, device)| !device.is_idle);
+        in_use.map(|(&ifindex, Device { name, attachment, note, .. })| Summary {
+            ifindex,
+            name,
+            mode: attachment.mode,
+            note: note.as_deref(),
+        })
     }
 
-    pub fn describe(
-        &self,
-        zero_copy: bool,
-        bursts: &Bursts,
-    ) -> impl Iterator<Item = api::Interface> {
-        let in_use = self.by_ifindex.iter().filter(|(_, device)| !device.is_idle);
-        in_use.map(move |(&ifindex, device)| api::Interface {
-            transmit: bursts.describe(ifindex),
-            name: device.name.clone(),
-            attach_mode: Some(device.attachment.mode),
-            socket_mode: device
-                .has_sessions
-                .then(|| if zero_copy { "zero-copy" } else { "copy" }.into()),
-            queues: device.binding.map_or(0, |binding| binding.channels.rx),
-            note: device.note.clone(),
-        })
+    /// The names of the physical NICs that run in generic mode.
+    pub fn slow_nics(&self) -> impl Iterator<Item = &str> {
+        let is_slow =
+            |d: &&Device| !d.is_idle && d.is_physical && d.attachment.mode == Mode::Generic;
+        self.by_ifindex.values().filter(is_slow).map(|device| device.name.as_str())
+    }
+
+    pub fn take_notices(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.notices)
     }
 
     /// A driver's XDP can redirect only to a device whose driver has XDP too.
     pub fn takes_redirects(&self, ifindex: u32) -> bool {
-        let is_native = |device: &Device| device.attachment.mode == Mode::Driver;
-        self.by_ifindex.get(&ifindex).is_some_and(is_native) || !self.in_use().any(is_native)
+        self.mode(ifindex) == Some(Mode::Driver) || self.in_use().all(|d| d.mode == Mode::Generic)
     }
 
     pub fn mode(&self, ifindex: u32) -> Option<Mode> {
@@ -87,29 +106,18 @@ impl Devices {
 
     /// The mode of a device that is ours to keep, or that a predecessor is handing over.
     pub fn lasting_mode(&self, ifindex: u32) -> Option<Mode> {
-        let device = self.by_ifindex.get(&ifindex)?;
-        (self.is_published || device.is_inherited).then_some(device.attachment.mode)
-    }
-
-    /// Of those that sessions receive on.
-    pub fn is_any_promiscuous(&self, tables: &Tables) -> bool {
-        let receiving = self.by_ifindex.iter().filter(|(_, device)| device.has_sessions);
-        receiving.filter_map(|(&ifindex, _)| tables.link(ifindex)).any(|link| link.promiscuous)
-    }
-
-    /// Whether a driver has changed its queues, which it need not announce.
-    pub fn have_changed(&self) -> bool {
-        self.in_use().filter(|device| device.has_sessions).any(|device| {
-            dataplane::channels(&device.name).is_some_and(|now| !device.is_bound_to(now))
-        })
+        self.mode(ifindex).filter(|_| self.is_published || self.is_inherited(ifindex))
     }
 
     /// Makes every attachment run `program`.
     pub fn switch_all(&self, program: &Program) -> Result<()> {
+        self.dispatcher.call(program).context("cannot switch the XDP dispatcher")?;
         for device in self.by_ifindex.values() {
-            match device.attachment.switch_to(program) {
+            match device.attachment.switch_to_dispatcher(&self.dispatcher) {
                 // The device has just been deleted.
-                Err(error) if errno(&error) == Some(libc::ENOLINK) => {}
+                Err(error) if error.raw_os_error() == Some(libc::ENOLINK) => {}
+                // Once it is ours, `check_mtu` finds the same, and the mode is changed.
+                Err(error) if is_refusal(&error) && device.may_have_unusable_mtu() => {}
                 result => result.with_context(|| {
                     format!("cannot replace the XDP program on {}", device.name)
                 })?,
@@ -121,18 +129,20 @@ impl Devices {
     pub fn publish(&mut self, program: &mut Program) -> Result<()> {
         self.is_published = true;
         let Some(pins) = &self.pins else { return Ok(()) };
+        pins.pin_dispatcher(&self.dispatcher)?;
         pins.publish(program)?;
         self.attachments().try_for_each(|(ifindex, attachment)| pins.pin_link(ifindex, attachment))
     }
 
     /// Detaches, unless there is a next program to leave running, and a pin to keep it so.
-    pub fn withdraw(&mut self, program: &mut Program) {
+    pub async fn withdraw(&mut self, program: &mut Program) {
+        let mut turns = Turns::default();
         for (ifindex, Device { name, attachment, .. }) in std::mem::take(&mut self.by_ifindex) {
+            turns.take(ifindex).await;
             if self.pins.is_some() && attachment.yield_to_next(program) {
                 info!("{name}: left the next program attached");
             } else {
-                self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &attachment));
-                attachment.detach();
+                self.detach(ifindex, &attachment);
             }
         }
         if let Some(pins) = &self.pins {
@@ -140,17 +150,28 @@ impl Devices {
         }
     }
 
+    fn detach(&self, ifindex: u32, attachment: &Attachment) {
+        self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, attachment));
+        attachment.detach();
+    }
+
     /// Starts on a device, or follows a change in it. True if the attachment is new.
     /// Attaching can reset a link, so an attachment is kept through any later failure.
-    pub fn attach(&mut self, link: &Link, program: &Program, wanted: XdpMode) -> Result<bool> {
+    pub async fn attach(
+        &mut self,
+        link: &Link,
+        wanted: XdpMode,
+        turns: &mut Turns,
+    ) -> Result<bool> {
         let is_new = !self.by_ifindex.contains_key(&link.index);
         if is_new {
-            self.insert(link, Attachment::new(program, link.index, wanted)?);
+            turns.take(link.index).await;
+            self.insert(link, Attachment::of(&self.dispatcher, link.index, wanted)?);
         }
         if let Some(device) = self.by_ifindex.get_mut(&link.index) {
             device.name.clone_from(&link.name);
-            device.is_idle = false;
-            device.review(wanted);
+            (device.is_idle, device.is_physical) = (false, link.is_physical);
+            self.notices.extend(device.review(link, wanted));
         }
         Ok(is_new)
     }
@@ -160,104 +181,76 @@ impl Devices {
             pins.pin_link(link.index, &attachment)
                 .unwrap_or_else(|error| warn!("{}: {error:#}", link.name));
         }
-        self.by_ifindex.insert(link.index, Device::new(attachment, false));
+        self.by_ifindex.insert(link.index, Device::new(attachment, Some(link.mtu)));
     }
 
-    /// It needs new sockets afterwards.
-    pub fn use_generic_mode(&mut self, link: &Link, program: &Program) -> Result<()> {
-        if let Some(Device { attachment, .. }) = self.by_ifindex.remove(&link.index) {
-            self.pins.iter().for_each(|pins| pins.unpin_link(link.index, &attachment));
-            attachment.detach();
+    /// Returns the driver's refusal, if the MTU has risen past what its XDP can receive.
+    pub fn check_mtu(&mut self, link: &Link, program: &Program) -> Result<Option<io::Error>> {
+        let device = self.by_ifindex.get_mut(&link.index).filter(|device| {
+            self.is_published && link.mtu > device.accepted_mtu && device.may_have_unusable_mtu()
+        });
+        let Some(device) = device else { return Ok(None) };
+        match device.attachment.ask_driver(&self.dispatcher, program) {
+            Ok(()) => device.accepted_mtu = link.mtu,
+            Err(error) if is_refusal(&error) => return Ok(Some(error)),
+            Err(error) => return Err(anyhow!("cannot check the driver at its new MTU: {error}")),
         }
-        self.attach(link, program, XdpMode::Generic).map(drop)
+        Ok(None)
     }
 
-    /// Gives an attached device its sockets, or follows a change in its queues.
-    /// `sessions` sizes the rings.
-    pub async fn open_sockets(
+    /// `refusal` is the driver's, if that is the reason.
+    pub async fn use_generic_mode(
         &mut self,
         link: &Link,
-        sessions: usize,
-        program: &mut Program,
-        engines: &Engines,
-        settings: &config::Daemon,
+        refusal: Option<io::Error>,
+        turns: &mut Turns,
     ) -> Result<()> {
-        let (ifindex, allocated) = (link.index, link.rx_queues.max(1));
-        let channels =
-            dataplane::channels(&link.name).unwrap_or(Channels { rx: allocated, tx: allocated });
-        let others = self.by_ifindex.iter().filter(|(other, _)| **other != ifindex);
-        let binding = Binding::beside(others.filter_map(|(_, d)| d.binding), ifindex, channels)?;
-        let Some(device) = self.by_ifindex.get_mut(&ifindex) else { return Ok(()) };
-        device.has_sessions = true;
-        if device.is_bound_to(channels) {
-            return Ok(());
+        turns.take(link.index).await;
+        if let Some(Device { attachment, .. }) = self.by_ifindex.remove(&link.index) {
+            self.detach(link.index, &attachment);
         }
-        device.binding = None;
-        queues::transmit_only(ifindex, program, engines).await?;
-        if device.is_inherited && !self.is_published {
-            return Ok(());
-        }
-        let (zero_copy, busy_poll) = (settings.zero_copy, settings.busy_poll);
-        match binding.bind(sessions, zero_copy, busy_poll, program, engines).await {
-            // The old daemon has gone, so it is too late to refuse the restart.
-            Err(error) if zero_copy && device.is_inherited => {
-                warn!("{}: {error:#}; using copy mode", link.name);
-                binding.bind(sessions, false, busy_poll, program, engines).await?
-            }
-            result => result?,
-        }
-        device.binding = Some(binding);
-        let mode = device.attachment.mode.name();
-        info!("{}: XDP in {mode} mode, receive queues: {}", link.name, channels.rx);
-        Ok(())
+        let attachment = Attachment::of(&self.dispatcher, link.index, XdpMode::Generic)?;
+        self.insert(link, Attachment { fallback: refusal, ..attachment });
+        self.attach(link, XdpMode::Auto, turns).await.map(drop)
     }
 
-    /// `keep` says of each device in use whether sessions receive on it.
-    pub async fn close_except(
-        &mut self,
-        keep: &BTreeMap<u32, bool>,
-        program: &mut Program,
-        engines: &Engines,
-    ) -> Result<()> {
-        for (&ifindex, device) in &mut self.by_ifindex {
-            device.is_idle = !keep.contains_key(&ifindex);
-            if device.has_sessions && keep.get(&ifindex) != Some(&true) {
-                (device.has_sessions, device.binding) = (false, None);
-                program.set_queues(ifindex, None)?;
-                engines.set_sockets(ifindex, Vec::new()).await?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn forget_deleted(&mut self, tables: &Tables) {
-        let is_gone = |&ifindex: &u32, d: &mut Device| d.is_idle && tables.link(ifindex).is_none();
+    /// Forgets the devices that are unused and deleted.
+    pub fn keep_only(&mut self, is_used: impl Fn(u32) -> bool, tables: &Tables) {
+        let is_gone = |&ifindex: &u32, device: &mut Device| {
+            device.is_idle = !is_used(ifindex);
+            device.is_idle && tables.link(ifindex).is_none()
+        };
         for (ifindex, device) in self.by_ifindex.extract_if(.., is_gone) {
             self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &device.attachment));
         }
     }
 }
 
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP | libc::ERANGE))
+}
+
 impl Device {
-    fn new(attachment: Attachment, is_inherited: bool) -> Self {
-        let name = String::new();
+    /// `mtu` is that at which we attached, if we did.
+    fn new(attachment: Attachment, mtu: Option<u32>) -> Self {
         Self {
-            name,
+            name: String::new(),
             attachment,
-            binding: None,
-            has_sessions: false,
-            is_inherited,
+            is_inherited: mtu.is_none(),
             is_idle: false,
+            accepted_mtu: mtu.unwrap_or(drivers::STANDARD_MTU),
+            is_physical: false,
             note: None,
         }
     }
 
-    fn is_bound_to(&self, channels: Channels) -> bool {
-        self.binding.is_some_and(|binding| binding.channels == channels)
+    fn may_have_unusable_mtu(&self) -> bool {
+        self.attachment.mode == Mode::Driver
+            && dataplane::driver(&self.name).is_some_and(|name| drivers::allows_unusable_mtu(&name))
     }
 
-    /// Fixes or names whatever would keep packets from us, or slow them.
-    fn review(&mut self, wanted: XdpMode) {
+    /// Fixes or names whatever would keep packets from us, or slow them. Returns a new notice.
+    fn review(&mut self, link: &Link, wanted: XdpMode) -> Option<String> {
         let name = &self.name;
         if dataplane::is_stripping_tags(name)
             && dataplane::stop_stripping_tags(name).is_ok()
@@ -265,24 +258,35 @@ impl Device {
         {
             info!("{name}: turned VLAN receive offload off, because it hides tags from XDP");
         }
-        let is_other_mode = matches!(
-            (wanted, self.attachment.mode),
-            (XdpMode::Driver, Mode::Generic) | (XdpMode::Generic, Mode::Driver)
-        );
-        let note = if dataplane::is_stripping_tags(name) {
-            Some(format!(
+        let note = match (wanted, self.attachment.mode) {
+            _ if dataplane::is_stripping_tags(name) => Some(format!(
                 "the driver hides VLAN tags from XDP, so tagged sessions cannot work; try `ethtool -K {name} rxvlan off`"
-            ))
-        } else if is_other_mode {
-            Some("xdp_mode changes only when the daemon is stopped and started".into())
-        } else {
-            self.attachment.fallback.as_ref().map(|error| {
-                format!("the driver refused XDP ({error}); using generic mode, which is slower")
-            })
+            )),
+            (XdpMode::Driver, Mode::Generic) | (XdpMode::Generic, Mode::Driver) => {
+                Some("xdp_mode changes only when the daemon is stopped and started".into())
+            }
+            (XdpMode::Auto, Mode::Generic) => self.explain_generic_mode(link),
+            _ => None,
         };
-        if let Some(new) = note.as_ref().filter(|_| note != self.note) {
-            warn!("{name}: {new}");
-        }
+        let notice =
+            note.as_ref().filter(|_| note != self.note).map(|new| format!("{name}: {new}"));
         self.note = note;
+        notice
+    }
+
+    fn explain_generic_mode(&self, link: &Link) -> Option<String> {
+        let refusal =
+            self.attachment.fallback.as_ref().map(|e| format!("the driver refused XDP ({e})"));
+        if !link.is_physical {
+            return refusal.map(|why| format!("{why}; using generic mode, which is slower"));
+        }
+        let driver = dataplane::driver(&link.name).unwrap_or_default();
+        let why = match drivers::largest_mtu(&driver) {
+            Some(most) if link.mtu > most => format!(
+                "{driver} runs XDP only up to MTU {most} here; lower the MTU, then stop and start vccvd"
+            ),
+            _ => refusal.unwrap_or("a stop and a start would try driver mode again".into()),
+        };
+        Some(format!("GENERIC MODE on a physical NIC, which slows every frame: {why}"))
     }
 }

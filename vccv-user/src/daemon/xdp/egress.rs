@@ -1,7 +1,7 @@
 //! Which devices each interface sends on, and why it cannot if there is none.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use tokio::sync::Mutex;
@@ -33,6 +33,8 @@ pub(super) struct Setup {
 pub struct EgressLinks {
     /// By the interface's name.
     links: RefCell<BTreeMap<String, EgressLink>>,
+    /// The devices on which the XDP program's answers may not leave.
+    without_stand_in: RefCell<BTreeSet<u32>>,
     /// Held from a choice until the engines have it, so that an older one cannot arrive last.
     updating: Mutex<()>,
 }
@@ -46,6 +48,16 @@ impl EgressLinks {
             (name.to_owned(), EgressLink { setup, devices: old.and_then(|old| old.devices) })
         };
         self.links.replace(interfaces.map(link).collect());
+    }
+
+    pub(super) fn set_without_stand_in(&self, devices: BTreeSet<u32>) {
+        self.without_stand_in.replace(devices);
+    }
+
+    pub fn carries_stand_ins(&self, interface: &str) -> bool {
+        let (links, without) = (self.links.borrow(), self.without_stand_in.borrow());
+        let devices = links.get(interface).and_then(|link| link.devices.as_ref());
+        !devices.is_some_and(|devices| devices.members().iter().any(|d| without.contains(d)))
     }
 
     /// Why an interface cannot carry sessions.

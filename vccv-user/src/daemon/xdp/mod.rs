@@ -3,16 +3,20 @@
 //! serves start-up and every later change, so they cannot disagree.
 
 mod attach;
+mod bonds;
 mod bursts;
 mod classifier;
 mod devices;
 mod egress;
+mod filters;
 mod interfaces;
 mod paths;
 mod queues;
 mod redirects;
+mod stand_ins;
 
 use std::collections::{BTreeMap, HashSet};
+use std::os::fd::BorrowedFd;
 
 use anyhow::Result;
 use attach::SettingUp;
@@ -23,17 +27,19 @@ pub use egress::EgressLinks;
 use egress::Setup;
 use interfaces::Interfaces;
 pub use paths::{PathChange, Paths};
+use queues::{Parts, Sockets};
 use redirects::Redirects;
 pub use redirects::Target;
+use stand_ins::StandIns;
 use tracing::{info, warn};
 
 use super::SessionId;
 use super::engines::Engines;
 use super::sessions::{Adjacency, Session, SessionTable, Sessions};
 use super::settings::Settings;
-use crate::dataplane::{Attachment, Pins, Program};
+use crate::dataplane::{Attachment, Dispatcher, Mode, Pins, Program};
 use crate::engine::Edit;
-use crate::netlink::{Hop, HopSource, Netlink, Tables};
+use crate::netlink::{Flags, Hop, HopSource, Link, Netlink, Tables};
 use crate::{api, config};
 
 /// Sessions handled between two chances for other tasks to run.
@@ -53,6 +59,10 @@ pub struct Surroundings<'a> {
 pub struct Xdp {
     program: Program,
     devices: Devices,
+    sockets: Sockets,
+    stand_ins: StandIns,
+    /// What the sessions need of their interfaces.
+    flags: Flags,
     interfaces: Interfaces,
     classifier: ClassifierTables,
     redirects: Redirects,
@@ -61,10 +71,18 @@ pub struct Xdp {
 
 impl Xdp {
     /// `links` still run another process's program.
-    pub fn new(program: Program, pins: Option<Pins>, links: Vec<(u32, Attachment)>) -> Self {
+    pub fn new(
+        program: Program,
+        dispatcher: Dispatcher,
+        pins: Option<Pins>,
+        links: Vec<(u32, Attachment)>,
+    ) -> Self {
         Self {
             program,
-            devices: Devices::new(pins, links),
+            devices: Devices::new(dispatcher, pins, links),
+            sockets: Sockets::default(),
+            stand_ins: StandIns::default(),
+            flags: Flags::default(),
             interfaces: Interfaces::default(),
             classifier: ClassifierTables::default(),
             redirects: Redirects::default(),
@@ -84,6 +102,24 @@ impl Xdp {
         self.devices.pins()
     }
 
+    pub fn dispatcher_descriptors(&self) -> [(&'static str, BorrowedFd<'_>); 2] {
+        self.devices.dispatcher_descriptors()
+    }
+
+    pub fn wanted_flags(&self) -> Flags {
+        self.flags.clone()
+    }
+
+    /// The physical NICs that run in generic mode.
+    pub fn slow_nics(&self) -> Vec<&str> {
+        self.devices.slow_nics().collect()
+    }
+
+    /// What has happened to devices since the last call.
+    pub fn take_notices(&mut self) -> Vec<String> {
+        self.devices.take_notices()
+    }
+
     /// By ifindex.
     pub fn attachments(&self) -> impl Iterator<Item = (u32, &Attachment)> {
         self.devices.attachments()
@@ -96,12 +132,20 @@ impl Xdp {
         self.interfaces.device_faults().next().filter(|_| !any_works)
     }
 
-    /// Whether something may have changed that netlink does not announce.
-    pub fn needs_attention(&mut self, tables: &Tables) -> bool {
-        self.bursts.recheck(tables)
+    /// Follows what netlink does not announce. True if that takes a whole pass.
+    pub async fn recheck(&mut self, around: Surroundings<'_>) -> bool {
+        let Surroundings { engines, netlink, settings, egress, .. } = around;
+        let mut has_failed = self.stand_ins.recheck(&mut self.program).is_err();
+        egress.set_without_stand_in(self.stand_ins.doubtful());
+        let context = settings.current();
+        let mut parts = Parts { program: &mut self.program, engines, settings: &context.daemon };
+        for ifindex in self.sockets.ifindexes().collect::<Vec<u32>>() {
+            has_failed |= self.sockets.bind(ifindex, &mut parts).await.is_err();
+        }
+        self.bursts.recheck(&netlink.tables())
             || self.redirects.recheck()
             || self.interfaces.device_faults().next().is_some()
-            || self.devices.have_changed()
+            || has_failed
     }
 
     /// Makes every attachment run our program.
@@ -115,22 +159,39 @@ impl Xdp {
     }
 
     /// Detaches, unpins, and removes our own devices.
-    pub fn withdraw(&mut self, settings: &config::Daemon) {
+    pub async fn withdraw(&mut self, settings: &config::Daemon) {
         self.bursts.withdraw(settings);
-        self.devices.withdraw(&mut self.program);
+        self.devices.withdraw(&mut self.program).await;
     }
 
     /// The devices that we run on, then the configured interfaces that have a fault.
-    pub fn describe(&self, zero_copy: bool) -> Vec<api::Interface> {
+    pub fn describe(&self) -> Vec<api::Interface> {
+        let working = self.devices.in_use().map(|device| {
+            let queues = self.sockets.describe(device.ifindex);
+            let of_queues = queues.as_ref().and_then(|queues| queues.note);
+            let notes = [device.note, of_queues, self.stand_ins.note(device.ifindex)];
+            let notes: Vec<&str> = notes.into_iter().flatten().collect();
+            api::Interface {
+                name: device.name.to_owned(),
+                attach_mode: Some(device.mode),
+                socket_mode: (queues.as_ref())
+                    .map(|queues| if queues.is_zero_copy { "zero-copy" } else { "copy" }.into()),
+                queues: queues.as_ref().map_or(0, |queues| queues.rx_queues),
+                sockets: queues.as_ref().map_or(0, |queues| queues.sockets),
+                note: (!notes.is_empty()).then(|| notes.join(". Also, ")),
+                transmit: self.bursts.describe(device.ifindex),
+            }
+        });
         let faulty = self.interfaces.faults().map(|(name, fault)| api::Interface {
             name: name.to_owned(),
             attach_mode: None,
             socket_mode: None,
             queues: 0,
+            sockets: 0,
             note: Some(fault.to_owned()),
             transmit: None,
         });
-        self.devices.describe(zero_copy, &self.bursts).chain(faulty).collect()
+        working.chain(faulty).collect()
     }
 
     /// Works out what each configured interface is now, and starts on its devices.
@@ -143,22 +204,30 @@ impl Xdp {
         let mut setting_up: Vec<SettingUp> = (listed.into_iter())
             .map(|(name, purpose)| SettingUp::new(name, purpose, &netlink.tables()))
             .collect();
-        self.attach(&mut setting_up, &context.daemon);
+        self.attach(&mut setting_up, &context.daemon).await;
         let mut warnings: Vec<String> = Vec::new();
-        let mut used: BTreeMap<u32, bool> = BTreeMap::new();
+        // How many sessions receive on each device. `None` if it is only a circuit.
+        let mut used: BTreeMap<u32, Option<usize>> = BTreeMap::new();
+        for SettingUp { purpose, links, .. } in &setting_up {
+            for link in links {
+                let count = used.entry(link.index).or_default();
+                *count =
+                    count.iter().chain(&purpose.sessions).copied().reduce(usize::saturating_add);
+            }
+        }
         let mut senders: BTreeMap<u32, Sender> = BTreeMap::new();
         for SettingUp { name, purpose, port, links, mut fault } in setting_up {
             for link in &links {
-                *used.entry(link.index).or_default() |= purpose.sessions.is_some();
-                let Some(count) = purpose.sessions else { continue };
+                let (Some(_), Some(&Some(sessions))) = (purpose.sessions, used.get(&link.index))
+                else {
+                    continue;
+                };
                 if let Some(mode) = self.devices.lasting_mode(link.index) {
-                    let sender = Sender { link: link.clone(), mode, sessions: 0 };
-                    senders.entry(link.index).or_insert(sender).sessions += count;
+                    senders.insert(link.index, Sender { link: link.clone(), mode, sessions });
                 }
-                let program = &mut self.program;
-                let opened =
-                    self.devices.open_sockets(link, count, program, engines, &context.daemon);
-                if let Err(error) = opened.await {
+                if let Err(error) =
+                    self.open_sockets(link, sessions, engines, &context.daemon).await
+                {
                     fault = Some(format!("{error:#}"));
                 }
             }
@@ -191,15 +260,45 @@ impl Xdp {
             )
         }));
         egress.update(netlink, engines, false).await?;
+        let native = senders.values().filter(|sender| sender.mode == Mode::Driver);
+        let prepared = &context.daemon.prepared_veths;
+        self.stand_ins.update(native.map(|sender| &sender.link), prepared, &mut self.program)?;
+        egress.set_without_stand_in(self.stand_ins.doubtful());
         let senders = senders.into_values().collect();
         self.bursts.update(senders, &mut self.program, engines, &context.daemon).await?;
         // Until then, an attachment that we do not need is still another daemon's.
         if is_published {
-            self.devices.close_except(&used, &mut self.program, engines).await?;
-            self.devices.forget_deleted(&netlink.tables());
+            let is_unused = |ifindex: &u32| used.get(ifindex).is_none_or(Option::is_none);
+            let mut parts =
+                Parts { program: &mut self.program, engines, settings: &context.daemon };
+            for ifindex in self.sockets.ifindexes().filter(is_unused).collect::<Vec<u32>>() {
+                self.sockets.close(ifindex, &mut parts).await?;
+            }
+            self.devices.keep_only(|ifindex| used.contains_key(&ifindex), &netlink.tables());
             self.bursts.tidy(&context.daemon);
         }
         Ok(())
+    }
+
+    async fn open_sockets(
+        &mut self,
+        link: &Link,
+        sessions: usize,
+        engines: &Engines,
+        settings: &config::Daemon,
+    ) -> Result<()> {
+        let Some(mode) = self.devices.mode(link.index) else { return Ok(()) };
+        let is_inherited = self.devices.is_inherited(link.index);
+        let mut parts = Parts { program: &mut self.program, engines, settings };
+        if self.sockets.open(link, sessions, is_inherited, &mut parts).await? {
+            let queues = self.sockets.describe(link.index).map_or(0, |queues| queues.rx_queues);
+            info!("{}: XDP in {} mode, receive queues: {queues}", link.name, mode.name());
+        }
+        // The daemon that attached it may still hold its queues.
+        if is_inherited && !self.devices.is_published() {
+            return Ok(());
+        }
+        self.sockets.bind(link.index, &mut parts).await
     }
 
     /// What [`Self::update_sessions`] will find.
@@ -237,9 +336,12 @@ impl Xdp {
             tokio::task::yield_now().await;
         }
         let features = pass.finish(&mut self.program)?;
+        self.flags = filters::wanted(&sessions.read(), &self.interfaces, &netlink.tables());
+        let is_promiscuous =
+            |ifindex: u32| netlink.tables().link(ifindex).is_some_and(|l| l.promiscuous);
         self.classifier.update_globals(
             features,
-            self.devices.is_any_promiscuous(&netlink.tables()),
+            !self.flags.promiscuous.is_empty() || self.sockets.ifindexes().any(is_promiscuous),
             &settings.current().daemon,
             netlink,
             &mut self.program,

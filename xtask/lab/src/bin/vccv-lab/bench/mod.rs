@@ -9,6 +9,7 @@ mod detection;
 mod forwarding;
 mod observer;
 mod overload;
+mod recovery;
 mod report;
 mod routes;
 mod running;
@@ -47,6 +48,8 @@ enum Part {
     Checks,
     /// Reroutes, with and without a full and busy routing table
     Routes,
+    /// The time to come back from a restart and from a crash, with 256 queues
+    Recovery,
     /// Customers' frames a second, beside other forwarders
     Forwarding,
     /// Outages when 1,000 protected pseudowires fail
@@ -176,6 +179,9 @@ pub fn run(options: &Options) -> Result<()> {
         results.signalling_seconds = Some(step("signalling", checks::signalling_seconds)?);
         results.idle_percent =
             Some(step("idle", || checks::idle_percent(span.min(Duration::from_secs(10))))?);
+    }
+    for is_crash in [false, true].into_iter().filter(|_| runs(Part::Recovery)) {
+        results.recoveries.push(step("recovery", || recovery::run(is_crash))?);
     }
     if runs(Part::Routes) {
         results.routes = Some(step("reroutes", routes::run)?);

@@ -44,6 +44,7 @@ pub struct Results {
     pub mass_failure: Option<MassFailure>,
     pub mass_failure_spare_core: Option<MassFailure>,
     pub signalling_seconds: Option<f64>,
+    pub recoveries: Vec<super::recovery::Recovery>,
     pub routes: Option<super::routes::Routes>,
     pub forwarding: forwarding::Forwarding,
     pub idle_percent: Option<f64>,
@@ -212,6 +213,19 @@ impl Results {
                 words(m.delays),
                 m.latest_report_ms,
                 m.host_stalls.over_1_ms
+            )?;
+        }
+        for r in &self.recoveries {
+            let what = if r.is_crash { "crashes" } else { "restarts, all sessions authenticated" };
+            writeln!(
+                out,
+                "- {} {what}, with {} queues and {} sessions at 10ms: back in {:.2} s (median) and {:.2} s (longest). False downs: {}.",
+                r.rounds,
+                r.queues,
+                grouped(r.sessions.into()),
+                r.median_seconds,
+                r.longest_seconds,
+                r.downs
             )?;
         }
         if let Some(seconds) = self.signalling_seconds {

@@ -1,6 +1,8 @@
 //! Checks that a machine and its interfaces suit the daemon. It attaches nothing,
 //! because attaching can reset a link.
 
+mod hooks;
+
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs;
 use std::path::Path;
@@ -10,39 +12,11 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use serde::Serialize;
 
 use crate::api::Stats;
-use crate::config::Config;
-use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program};
+use crate::config::{self, Config};
+use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program, drivers};
 use crate::netlink::{FarPe, Link, Netlink, Port};
 
-/// Drivers that have XDP of their own in Linux 6.1.
-const XDP_DRIVERS: &[&str] = &[
-    "atlantic",
-    "bnxt_en",
-    "ena",
-    "fsl_dpaa2_eth",
-    "fsl_enetc",
-    "gve",
-    "hv_netvsc",
-    "i40e",
-    "ice",
-    "igb",
-    "igc",
-    "ixgbe",
-    "ixgbevf",
-    "mlx4_en",
-    "mlx5_core",
-    "mvneta",
-    "mvpp2",
-    "nfp",
-    "qede",
-    "sfc",
-    "st_gmac",
-    "stmmac",
-    "tun",
-    "veth",
-    "virtio_net",
-];
-/// The largest MTU whose frames fit one page, with XDP's headroom.
+/// No frame of a larger MTU fits one page, with XDP's headroom.
 const ONE_PAGE_MTU: u32 = 3498;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -73,14 +47,9 @@ impl Findings {
     }
 
     fn host(&mut self, pin_dir: &Path) {
-        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        let version: Vec<u32> =
-            release.split(['.', '-']).take(2).filter_map(|part| part.trim().parse().ok()).collect();
-        self.add(
-            "kernel",
-            release.trim(),
-            (version[..] < [6, 1][..]).then_some((Grade::Failed, "upgrade to Linux 6.1 or later")),
-        );
+        let is_old = drivers::kernel_version() < [6, 1];
+        let fault = is_old.then_some((Grade::Failed, "upgrade to Linux 6.1 or later"));
+        self.add("kernel", drivers::kernel_release(), fault);
 
         let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
         let held = status
@@ -212,7 +181,7 @@ impl Findings {
         }
     }
 
-    fn device(&mut self, link: &Link, running: Option<&Stats>) {
+    fn device(&mut self, link: &Link, settings: &config::Daemon, running: Option<&Stats>) {
         let (name, driver) =
             (&link.name, dataplane::driver(&link.name).unwrap_or("unknown".into()));
         let check = |what: &str| format!("{name}: {what}");
@@ -220,7 +189,7 @@ impl Findings {
             .and_then(|stats| stats.interfaces.iter().find(|i| i.name == *name)?.attach_mode);
         let (found, is_native) = match attached {
             Some(mode) => (format!("vccvd runs in {} mode", mode.name()), mode == Mode::Driver),
-            None if XDP_DRIVERS.contains(&driver.as_str()) => (format!("{driver} has XDP"), true),
+            None if drivers::has_xdp(&driver) => (format!("{driver} has XDP"), true),
             None => (format!("{driver} is not known to have XDP"), false),
         };
         let slow = (
@@ -234,13 +203,16 @@ impl Findings {
         }
         let queues = dataplane::channels(name).map_or(link.rx_queues, |channels| channels.rx);
         let many = format!(
-            "each takes over 2 MiB and time to poll; use fewer, with `ethtool -L {name} combined 16`"
+            "with zero_copy or busy_poll each has a socket, which takes memory and slows the exit after a crash; use fewer, with `ethtool -L {name} combined 16`"
         );
-        self.add(
-            &check("queues"),
-            format!("{queues} for receive"),
-            (queues > 64).then_some((Grade::Warning, &many)),
-        );
+        let needed = settings.transmit_queue.map(|first| first + settings.cpus.len().max(1) as u32);
+        let few = format!("transmit_queue needs {}; lower it, or add queues", needed.unwrap_or(0));
+        let remedy = match needed {
+            Some(needed) if needed > queues => Some(few),
+            _ => ((settings.zero_copy || settings.busy_poll) && queues > 16).then_some(many),
+        };
+        let fault = remedy.as_deref().map(|remedy| (Grade::Warning, remedy));
+        self.add(&check("queues"), format!("{queues} for receive"), fault);
         let strips = dataplane::is_stripping_tags(name);
         let remedy = format!(
             "vccvd turns this off when it starts, which can reset the link; do it beforehand with `ethtool -K {name} rxvlan off`"
@@ -250,15 +222,18 @@ impl Findings {
             if strips { "VLAN tags are hidden from XDP" } else { "none hides packets" },
             strips.then_some((Grade::Warning, &remedy)),
         );
-        let jumbo = (
-            Grade::Warning,
-            "driver mode needs a driver with multi-buffer XDP at this MTU; if `vccvctl stats` says generic, lower it to 3498",
-        );
-        self.add(
-            &check("MTU"),
-            link.mtu.to_string(),
-            (link.mtu > ONE_PAGE_MTU && attached != Some(Mode::Driver)).then_some(jumbo),
-        );
+        let remedy = match drivers::largest_mtu(&driver) {
+            Some(most) if link.mtu > most => Some(format!(
+                "{driver} runs XDP only up to MTU {most} on this kernel, so vccvd uses generic mode; lower it for driver mode"
+            )),
+            None if link.mtu > ONE_PAGE_MTU && drivers::has_xdp(&driver) && link.is_physical => Some(
+                "driver mode needs multi-buffer XDP at this MTU; if `vccvctl stats` says generic, try 3000".into(),
+            ),
+            _ => None,
+        };
+        let remedy = remedy.filter(|_| attached != Some(Mode::Driver));
+        let fault = remedy.as_deref().map(|remedy| (Grade::Warning, remedy));
+        self.add(&check("MTU"), link.mtu.to_string(), fault);
     }
 }
 
@@ -310,7 +285,7 @@ pub(super) fn examine_with(
     devices
         .iter()
         .filter_map(|ifindex| tables.link(*ifindex))
-        .for_each(|link| findings.device(link, running));
+        .for_each(|link| findings.device(link, &config.context.daemon, running));
     let mut seen: HashSet<FarPe> = HashSet::new();
     for far_pe in
         config.sessions.iter().filter_map(FarPe::of).filter(|far_pe| seen.insert(far_pe.clone()))
@@ -327,5 +302,6 @@ pub(super) fn examine_with(
         }
     }
     findings.core_mtus(config, &netlink);
+    findings.hooks(config);
     Ok(findings.0)
 }

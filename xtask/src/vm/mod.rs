@@ -1,5 +1,8 @@
-//! Runs tests on Debian's 6.1 kernel under QEMU. The guest sees this machine's
-//! files read-only. Its NICs are joined in pairs, and none leads out.
+//! Runs tests on Debian's 6.1 kernel under QEMU, in two guests. Both see this machine's files
+//! read-only. Their NICs are joined in pairs, and none leads out.
+
+mod qemu;
+mod server;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,8 +12,19 @@ use anyhow::{Context, Result, ensure};
 
 use crate::shell::{find, output, privileged, run, target_dir};
 
+#[derive(Clone, Copy, PartialEq)]
+enum Guest {
+    /// Runs this machine's programs, with no init system.
+    Bare,
+    /// Has a disk of its own, with systemd.
+    Server,
+}
+
+/// The tests that need the server.
+const SERVER_TESTS: &str = "vm_server::";
 /// The tests that depend on the kernel's version, or on drivers that a host may lack.
 const TESTS: &[&str] = &[
+    SERVER_TESTS,
     "vm::",
     "bursts::",
     "vm_routing::",
@@ -21,6 +35,7 @@ const TESTS: &[&str] = &[
     "classifier::",
     "sockets::",
     "queue_counts",
+    "queues::",
     "jumbo_frames",
     "another_xdp_program",
     "past_the_grace",
@@ -46,14 +61,51 @@ const MODULES: &[&str] = &[
     "act_mirred",
     "act_mpls",
     "act_vlan",
+    "sch_tbf",
 ];
 
-const NIC_PAIRS: u8 = 5;
+const SERVER_MODULES: &[&str] =
+    &["virtio_blk", "crc32c_generic", "ext4", "e1000e", "igb", "tun", "autofs4"];
+
+impl Guest {
+    /// QEMU's device for each pair. The tests know them by their places here.
+    fn nic_pairs(self) -> &'static [&'static str] {
+        match self {
+            Self::Bare => &["virtio-net-pci"; 5],
+            Self::Server => &["virtio-net-pci", "e1000e", "igb", "igb"],
+        }
+    }
+}
+
+fn folder() -> PathBuf {
+    target_dir().join("vm")
+}
+
+/// The one that this machine installs from.
+fn debian_mirror() -> Result<String> {
+    let find = || {
+        let arguments =
+            ["indextargets", "--format", "$(REPO_URI)", "Origin: Debian", "Codename: bookworm"];
+        output(Command::new("apt-get").args(arguments)).ok()?.lines().next().map(String::from)
+    };
+    if find().is_none() {
+        run(privileged("apt-get")?.args(["update", "-qq"]))?;
+    }
+    find().context("apt has no source for bookworm; --vm needs Debian 12")
+}
+
+/// Downloads and makes all that the guests need.
+pub fn prepare() -> Result<()> {
+    qemu::command(0)?;
+    kernel(&folder())?;
+    server::disk().map(drop)
+}
 
 /// Downloads and unpacks the kernel once. Returns its folder and its release.
 fn kernel(dir: &Path) -> Result<(PathBuf, String)> {
     let (root, done) = (dir.join("kernel"), dir.join("release"));
     if !done.exists() {
+        fs::create_dir_all(dir)?;
         let search = || {
             let pattern = r"^linux-image-6\.1\.0-[0-9]+-amd64$";
             let found =
@@ -89,21 +141,46 @@ fn select<'a>(listing: &'a str, patterns: &[&str]) -> Result<Vec<&'a str>> {
     Ok(names().filter(|name| patterns.iter().any(|pattern| name.contains(pattern))).collect())
 }
 
-/// Runs the test `program` with `variables`, which are as `env` takes them.
-pub fn test(variables: &[String], program: &str, filter: Option<&str>) -> Result<()> {
+/// Runs the test `program`. `paths` are variables for it, and `words` others as `env` takes them.
+pub fn test(
+    paths: &[(&str, PathBuf)],
+    words: &[String],
+    program: &str,
+    filter: Option<&str>,
+) -> Result<()> {
     let listing = output(Command::new(program).arg("--list"))?;
     let tests = select(&listing, &filter.map_or(TESTS.to_vec(), |filter| vec![filter]))?;
-    let dir = target_dir().join("vm");
+    let (server, bare): (Vec<&str>, _) =
+        tests.iter().partition(|name| name.starts_with(SERVER_TESTS));
+    for (guest, tests, host, threads) in
+        [(Guest::Bare, bare, "", 2), (Guest::Server, server, "/host", 1)]
+    {
+        let paths = paths.iter().map(|(name, path)| format!("{name}={host}{}", path.display()));
+        let command = (paths.chain(words.iter().cloned()))
+            .chain([format!("{host}{program}"), format!("--test-threads={threads}")])
+            .chain(["--include-ignored", "--exact"].iter().chain(&tests).map(|&word| word.into()));
+        let command: Vec<String> = command.map(|word| quoted(&word)).collect();
+        if !tests.is_empty() {
+            let environment = "/usr/bin/env PATH=/usr/sbin:/usr/bin:/sbin:/bin";
+            boot(guest, &format!("{environment} {}", command.join(" ")), tests.len())?;
+        }
+    }
+    Ok(())
+}
+
+/// Makes the initramfs, whose script loads the modules and has `command` run.
+fn write_initramfs(guest: Guest, command: &str, dir: &Path) -> Result<()> {
     let stage = dir.join("initramfs");
     fs::remove_dir_all(&stage).ok();
     fs::create_dir_all(stage.join("host"))?;
-    let (root, release) = kernel(&dir)?;
+    let (root, release) = kernel(dir)?;
     fs::copy(find("busybox").context("no busybox")?, stage.join("busybox"))?;
     let mut modprobe = Command::new(find("modprobe").context("no modprobe")?);
     modprobe
         .args(["--show-depends", "--ignore-install", "--all", "-S", &release, "-d"])
         .arg(&root)
-        .args(MODULES);
+        .args(MODULES)
+        .args(if guest == Guest::Server { SERVER_MODULES } else { &[] });
     let mut init = String::from("#!/busybox sh\n");
     for line in output(&mut modprobe)?.lines() {
         let Some(end) = line.find(".ko") else { continue };
@@ -114,23 +191,29 @@ pub fn test(variables: &[String], program: &str, filter: Option<&str>) -> Result
             init += &format!("/busybox insmod /{}\n", name.display());
         }
     }
-    let command = variables.iter().map(String::as_str).chain([program, "--exact"]);
-    let words: Vec<String> = command.chain(tests.iter().copied()).map(quoted).collect();
-    init += &format!(
-        "/busybox mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host\n\
-         for m in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do /busybox mount -t ${{m%:*}} none /host/${{m#*:}}; done\n\
-         /busybox chroot /host /usr/bin/env TMPDIR=/run PATH=/usr/sbin:/usr/bin:/sbin:/bin {} --include-ignored --test-threads=2\n\
-         /busybox poweroff -f\n",
-        words.join(" ")
-    );
+    init += "/busybox mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host\n";
+    init += &match guest {
+        Guest::Bare => format!(
+            "for m in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do /busybox mount -t ${{m%:*}} none /host/${{m#*:}}; done\n\
+             /busybox chroot /host /usr/bin/env TMPDIR=/run {command}\n\
+             /busybox poweroff -f\n"
+        ),
+        Guest::Server => server::boot(&stage, command)?.into(),
+    };
     fs::write(stage.join("init"), init)?;
     run(Command::new("sh")
         .args(["-c", "chmod +x init && ./busybox find . | ./busybox cpio -o -H newc > ../initrd"])
-        .current_dir(&stage))?;
+        .current_dir(&stage))
+}
 
+/// `command` must pass `count` tests.
+fn boot(guest: Guest, command: &str, count: usize) -> Result<()> {
+    let dir = folder();
+    let (root, release) = kernel(&dir)?;
+    write_initramfs(guest, command, &dir)?;
     eprintln!("xtask: testing on Linux {release}");
     let log = dir.join("console.log");
-    let mut qemu = crate::qemu::command(1100)?;
+    let mut qemu = qemu::command(1100)?;
     qemu.args(["-accel", "tcg", "-cpu", "qemu64", "-smp", "2", "-m", "1536"])
         .args([
             "-nodefaults",
@@ -146,21 +229,31 @@ pub fn test(variables: &[String], program: &str, filter: Option<&str>) -> Result
             "-virtfs",
             "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
         ])
-        .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-kernel"])
+        .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off net.ifnames=0", "-kernel"])
         .arg(root.join(format!("boot/vmlinuz-{release}")))
         .arg("-initrd")
         .arg(dir.join("initrd"));
-    for (pair, end) in (0..NIC_PAIRS).flat_map(|pair| [(pair, 0), (pair, 1)]) {
-        let (id, mac) = (format!("nic{pair}{end}"), format!("02:76:63:00:{pair:02x}:{end:02x}"));
-        qemu.args(["-netdev", &format!("hubport,id={id},hubid={pair}"), "-device"]);
-        qemu.arg(format!("virtio-net-pci,netdev={id},mac={mac},romfile="));
+    if guest == Guest::Server {
+        qemu.args(["-machine", "q35", "-drive"]);
+        qemu.arg(format!("file={},format=raw,if=virtio,snapshot=on", server::disk()?.display()));
+    }
+    for (pair, model) in guest.nic_pairs().iter().enumerate() {
+        for end in 0..2 {
+            let (id, mac) =
+                (format!("nic{pair}{end}"), format!("02:76:63:00:{pair:02x}:{end:02x}"));
+            let mut device = format!("{model},netdev={id},mac={mac},romfile=");
+            if guest == Guest::Server {
+                let chassis = 2 * pair + end + 1;
+                qemu.args(["-device", &format!("pcie-root-port,id=port-{id},chassis={chassis}")]);
+                device += &format!(",bus=port-{id}");
+            }
+            qemu.args(["-netdev", &format!("hubport,id={id},hubid={pair}"), "-device", &device]);
+        }
     }
     run(qemu.stdin(Stdio::null()))?;
     ensure!(
-        String::from_utf8_lossy(&fs::read(log)?)
-            .contains(&format!(". {} passed; 0 failed", tests.len())),
-        "not all of the {} tests passed on Linux {release}",
-        tests.len()
+        String::from_utf8_lossy(&fs::read(log)?).contains(&format!(". {count} passed; 0 failed")),
+        "not all of the {count} tests passed on Linux {release}"
     );
     Ok(())
 }
