@@ -13,7 +13,7 @@ use crate::vm::SLOW;
 pub const BURST: &str = "transmit = 'burst'\n";
 
 pub fn transmit(daemon: &Vccvd) -> Transmit {
-    daemon.stats().unwrap().interfaces[0].transmit.clone().unwrap()
+    daemon.stats().unwrap().interfaces.into_iter().find_map(|i| i.transmit).unwrap()
 }
 
 pub fn until_more_bursts(daemon: &Vccvd) {

@@ -102,7 +102,7 @@ fn jumbo_frames_cross_virtio_net_after_its_mtu_is_raised() {
     service.crash();
     daemon.ctl("restart").unwrap();
     cross();
-    assert_contains(&daemon.ctl("stats").unwrap(), &["GENERIC MODE", "only up to MTU 3506"]);
+    assert_contains(&daemon.ctl("stats").unwrap(), &["GENERIC MODE", "only up to MTU 3486"]);
     assert_no_downs([daemon, &peer]);
 }
 
@@ -114,30 +114,45 @@ fn the_released_daemon_is_upgraded_although_virtio_nets_mtu_was_raised() {
     install(format!("{released}/vccvd").as_ref(), &program).unwrap();
     let config = |side| format!("# No transmit key.\n{GRACE}") + &pseudowires(side, 0..1, SLOW);
     let [mut a, b] = Vccvd::pair(&lab, config).unwrap();
-    lab.side(A).ip("link set eth0 mtu 9000").unwrap();
+    lab.side(A)
+        .ip("link set eth0 mtu 9000\nlink add link eth0 name v7 mtu 8000 type vlan id 7")
+        .unwrap();
     install(&binary("vccvd"), &program).unwrap();
     a.restart().unwrap();
     outlast_detection(&a, "pw0");
     assert_eq!(core_mode(&a), Mode::Generic);
     assert_no_downs([&a, &b]);
+    assert_eq!(["eth0", "v7"].map(|name| link(&lab, A, name)["mtu"].take()), [9000, 8000]);
 }
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn doctor_knows_the_largest_mtu_that_each_driver_accepts() {
+fn doctor_knows_the_largest_mtu_at_which_each_driver_works() {
     let program = Program::load(OBJECT, 1, Default::default()).unwrap();
-    for (pair, largest) in [(VIRTIO, 3506), (IGB, 3046)] {
-        let lab = lab_on(pair, 1500);
-        let pe = lab.side(A);
-        for (mtu, is_accepted) in [(largest, true), (largest + 1, false)] {
-            pe.ip(&format!("link set eth0 mtu {mtu}")).unwrap();
-            let index = pe.ifindex("eth0").unwrap();
-            let attached = pe.enter(|| Attachment::new(&program, index, XdpMode::Driver));
-            assert_eq!(attached.map(|link| link.detach()).is_ok(), is_accepted, "{mtu}");
-        }
-        let report = output(pe.command(binary("vccvctl")).args(["doctor", "--interface", "eth0"]));
+    let attach = |lab: &Lab| {
+        let index = lab.side(A).ifindex("eth0").unwrap();
+        lab.side(A).enter(|| Attachment::new(&program, index, XdpMode::Driver))
+    };
+    let assert_named = |lab: &Lab, largest: u32| {
+        let report =
+            lab.side(A).run(&format!("{} doctor --interface eth0", binary("vccvctl").display()));
         assert_contains(&report.unwrap(), &[&format!("only up to MTU {largest} ")]);
-    }
+    };
+    let igb = lab_on(IGB, 3046);
+    attach(&igb).unwrap().detach();
+    igb.side(A).ip("link set eth0 mtu 3047").unwrap();
+    assert!(attach(&igb).is_err());
+    assert_named(&igb, 3046);
+
+    // This one attaches, and loses what is too long. Our limit leaves room for two tags.
+    let virtio = lab_on(VIRTIO, 3600);
+    let _attached = attach(&virtio).unwrap();
+    let crosses = |len: u32| {
+        virtio.side(B).run(&format!("ping -c 1 -W 2 -M do -s {} {}", len - 28, A.ipv4())).is_ok()
+    };
+    wait::until("the longest ping", || Ok(crosses(3486 + 8))).unwrap();
+    assert!(!crosses(3486 + 9));
+    assert_named(&virtio, 3486);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use super::{Reply, table};
 use crate::api::Request;
 use crate::config::Config;
 use crate::dataplane::Pins;
-use crate::netlink::TriggerPairs;
+use crate::netlink::{self, TriggerPairs};
 
 /// Removes what a dead daemon left: its attachments, its pins, its devices and its socket.
 pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -> Result<()> {
@@ -22,7 +22,7 @@ pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -
         let pins = Pins::lock(pin_dir)
             .with_context(|| format!("cannot clean {} up", pin_dir.display()))?;
         for (ifindex, link) in pins.links() {
-            link.detach();
+            netlink::detach(ifindex, &link);
             pins.unpin_link(ifindex, &link);
             detached += 1;
         }

@@ -107,13 +107,6 @@ impl Attachment {
         self.update(dispatcher.fd())
     }
 
-    /// Whether the driver would still accept the dispatcher. It is asked only when a program is
-    /// replaced, so a copy takes its place for a moment.
-    pub(crate) fn ask_driver(&self, dispatcher: &Dispatcher, program: &Program) -> io::Result<()> {
-        self.update(dispatcher.copy(program)?.as_fd())?;
-        self.update(dispatcher.fd())
-    }
-
     /// Leaves the next program running in our place. False if there is none.
     pub fn yield_to_next(&self, program: &Program) -> bool {
         program.next_fd().is_some_and(|next| self.update(next).is_ok())

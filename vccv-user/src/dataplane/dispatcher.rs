@@ -63,11 +63,6 @@ impl Dispatcher {
         self.program.as_fd()
     }
 
-    /// Another program that does the same.
-    pub(super) fn copy(&self, program: &Program) -> io::Result<OwnedFd> {
-        load(self.map.as_fd(), program)
-    }
-
     pub fn descriptors(&self) -> [(&'static str, BorrowedFd<'_>); 2] {
         [(NAMES[0], self.program.as_fd()), (NAMES[1], self.map.as_fd())]
     }

@@ -1,8 +1,5 @@
 //! What is known about drivers, where the kernel does not say. `docs/drivers.md` has the sources.
 
-/// Every driver that has XDP runs it at this MTU.
-pub const STANDARD_MTU: u32 = 1500;
-
 /// Drivers that have XDP of their own in Linux 6.1.
 const WITH_XDP: &[&str] = &[
     "atlantic",
@@ -39,7 +36,7 @@ const MTU_LIMITS: &[(&str, u32, Option<[u32; 2]>)] = &[
     ("ice", 3046, Some([6, 3])),
     ("igb", 3046, None),
     ("ixgbe", 3046, None),
-    ("virtio_net", 3506, Some([6, 3])),
+    ("virtio_net", 3486, Some([6, 3])),
 ];
 
 pub fn has_xdp(driver: &str) -> bool {
@@ -56,9 +53,11 @@ fn largest_mtu_on(driver: &str, kernel: [u32; 2]) -> Option<u32> {
     fragments_from.is_none_or(|first| kernel < first).then_some(mtu)
 }
 
-/// Others refuse an MTU that their attached XDP program cannot run at.
-pub fn allows_unusable_mtu(driver: &str) -> bool {
-    driver == "virtio_net"
+/// The same for a driver that accepts a larger MTU with XDP attached, and then loses long frames.
+/// `takes_fragments` is of the program.
+pub fn unenforced_mtu(driver: &str, takes_fragments: bool) -> Option<u32> {
+    let kernel = if takes_fragments { kernel_version() } else { [0, 0] };
+    largest_mtu_on(driver, kernel).filter(|_| driver == "virtio_net")
 }
 
 pub fn kernel_release() -> String {

@@ -231,7 +231,7 @@ impl Program {
         Ok(self)
     }
 
-    pub(super) fn takes_fragments(&self) -> bool {
+    pub(crate) fn takes_fragments(&self) -> bool {
         self.entry == "vccv"
     }
 

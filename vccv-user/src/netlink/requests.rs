@@ -2,9 +2,12 @@
 
 use anyhow::{Result, bail};
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlasIterator,
+    Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NlasIterator,
 };
+use rtnetlink::packet_route::link::LinkMessage;
 use rtnetlink::sys::Socket;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 /// Each message of a datagram, as its type, its sequence number and its payload.
 pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, u32, &[u8])> {
@@ -33,6 +36,12 @@ pub(super) fn attribute<const N: usize>(answer: &[u8], kind: u16) -> Option<[u8;
 /// Of an `NLMSG_ERROR` message; zero for success.
 fn error_number(payload: &[u8]) -> i32 {
     payload.first_chunk().map_or(0, |&word| -i32::from_ne_bytes(word))
+}
+
+pub(super) fn change_link(kind: u16, flags: u16, message: &LinkMessage) -> Result<()> {
+    let mut payload = vec![0; message.buffer_len()];
+    message.emit(&mut payload);
+    Requests::open(NETLINK_ROUTE)?.change(kind, flags, &payload)
 }
 
 pub(super) struct Requests {

@@ -4,14 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use nix::net::if_::{if_nameindex, if_nametoindex};
-use rtnetlink::packet_core::{Emitable, NLM_F_CREATE, NLM_F_EXCL};
-use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkMessage};
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 use sha1::{Digest, Sha1};
 
 use super::Link;
-use super::requests::Requests;
+use super::requests::change_link;
 
 /// Enough for a trigger, and too little for IPv6, so the kernel sends nothing of its own.
 const MTU: u32 = 576;
@@ -41,14 +40,14 @@ impl TriggerPairs {
             let pair = LinkMessageBuilder::<LinkVeth>::new(&a, &b)
                 .mtu(MTU)
                 .set_info_data(InfoData::Veth(InfoVeth::Peer(end(&b))));
-            change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &pair.build())
+            change_link(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &pair.build())
                 .with_context(|| format!("cannot make the veth pair {a}"))?;
         }
         let links = [Link::read(if_nametoindex(&*a)?)?, Link::read(if_nametoindex(&*b)?)?];
         let is_pair = links[0].far_end.is_some_and(|end| end.index == links[1].index);
         ensure!(is_pair, "{a} and {b} are not a veth pair; delete them");
         for link in links.iter().filter(|link| !link.enabled) {
-            change(libc::RTM_SETLINK, 0, &LinkUnspec::new_with_index(link.index).up().build())
+            change_link(libc::RTM_SETLINK, 0, &LinkUnspec::new_with_index(link.index).up().build())
                 .with_context(|| format!("cannot set {} up", link.name))?;
         }
         Ok(links.map(|link| link.index))
@@ -61,19 +60,17 @@ impl TriggerPairs {
             let name = device.name().to_string_lossy();
             let number = name.strip_prefix(&self.prefix).and_then(|rest| rest.strip_suffix('a'));
             if number.and_then(|n| n.parse::<usize>().ok()).is_some_and(|engine| engine >= first) {
-                change(libc::RTM_DELLINK, 0, &LinkUnspec::new_with_index(device.index()).build())
-                    .with_context(|| format!("cannot delete {name}"))?;
+                change_link(
+                    libc::RTM_DELLINK,
+                    0,
+                    &LinkUnspec::new_with_index(device.index()).build(),
+                )
+                .with_context(|| format!("cannot delete {name}"))?;
                 count += 1;
             }
         }
         Ok(count)
     }
-}
-
-fn change(kind: u16, flags: u16, message: &LinkMessage) -> Result<()> {
-    let mut payload = vec![0; message.buffer_len()];
-    message.emit(&mut payload);
-    Requests::open(NETLINK_ROUTE)?.change(kind, flags, &payload)
 }
 
 #[cfg(test)]

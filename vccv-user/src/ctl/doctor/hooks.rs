@@ -104,13 +104,15 @@ fn sandbox_of(unit: &str) -> Vec<String> {
 fn passes(sandbox: Option<&[String]>, [script, argument]: [&str; 2]) -> bool {
     let mut command = Command::new(if sandbox.is_some() { "systemd-run" } else { "env" });
     if let Some(settings) = sandbox {
-        command.args(["--quiet", "--collect", "--no-ask-password", "--service-type=oneshot"]);
+        command.args(["--quiet", "--collect", "--no-ask-password", "--wait", "--pipe"]);
         command.args(settings.iter().map(|setting| format!("--property={setting}")));
     }
     // systemd would expand a variable itself.
     let escape = |word: &str| if sandbox.is_some() { word.replace('$', "$$") } else { word.into() };
-    command.args(["/bin/sh", "-c"]).args([script, argument].map(escape));
-    command.stdin(Stdio::null()).output().is_ok_and(|output| output.status.success())
+    // It never fails, or systemd would log that.
+    let script = format!("if {script}; then echo yes; fi");
+    command.args(["/bin/sh", "-c"]).args([&script, argument].map(escape));
+    command.stdin(Stdio::null()).output().is_ok_and(|output| output.stdout == b"yes\n")
 }
 
 impl Findings {

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use tracing::warn;
 
 use super::Xdp;
 use super::bonds::Turns;
+use super::devices::exceeded_mtu;
 use super::interfaces::Purpose;
 use super::redirects::Usage;
 use crate::config;
@@ -54,19 +55,25 @@ impl Xdp {
         let (mut new, mut turns): (HashSet<u32>, _) = (HashSet::new(), Turns::default());
         let mut has_fallen_back = false;
         SettingUp::each_link(interfaces, async |link| {
+            let is_unfit = may_be_generic && exceeded_mtu(link, &self.program).is_some();
+            if is_unfit && self.devices.mode(link.index).is_none() {
+                self.devices.use_generic_mode(link, &mut turns).await?;
+            }
             let is_new = self.devices.attach(link, settings.xdp_mode, &mut turns).await?;
             // Until start-up is over, an attachment may be another daemon's.
             let is_unused = self.devices.is_published() && !crossed.contains(&link.index);
             new.extend((is_new || is_unused).then_some(link.index));
-            let Some(refusal) = self.devices.check_mtu(link, &self.program)? else { return Ok(()) };
-            if !may_be_generic {
-                bail!(
-                    "the driver cannot run XDP at MTU {}, so long frames are lost; lower it, or set xdp_mode = \"auto\" without zero_copy",
-                    link.mtu
-                );
-            }
+            let is_native = self.devices.mode(link.index) == Some(Mode::Driver);
+            let is_ours = is_new || self.devices.is_published();
+            let Some(most) = exceeded_mtu(link, &self.program).filter(|_| is_native && is_ours) else {
+                return Ok(());
+            };
+            ensure!(
+                may_be_generic,
+                "its driver's XDP loses frames above MTU {most}; lower the MTU, or set xdp_mode = \"auto\" without zero_copy"
+            );
             has_fallen_back |= crossed.contains(&link.index);
-            self.devices.use_generic_mode(link, Some(refusal), &mut turns).await
+            self.devices.use_generic_mode(link, &mut turns).await
         })
         .await;
         self.review_redirects(interfaces, settings);
@@ -79,7 +86,7 @@ impl Xdp {
         warn!("{why}; forwarding in generic mode, which is slower");
         SettingUp::each_link(interfaces, async |link| match self.devices.mode(link.index) {
             Some(Mode::Driver) if native.contains(&link.index) => {
-                self.devices.use_generic_mode(link, None, &mut turns).await
+                self.devices.use_generic_mode(link, &mut turns).await
             }
             _ => Ok(()),
         })

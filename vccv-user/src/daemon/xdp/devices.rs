@@ -1,15 +1,14 @@
 //! The devices that we run on, each with the dispatcher attached, and their pins.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::os::fd::BorrowedFd;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use tracing::{info, warn};
 
 use super::bonds::Turns;
 use crate::dataplane::{self, Attachment, Dispatcher, Mode, Pins, Program, XdpMode, drivers};
-use crate::netlink::{Link, Tables};
+use crate::netlink::{self, Link, Tables};
 
 struct Device {
     name: String,
@@ -18,8 +17,6 @@ struct Device {
     is_inherited: bool,
     /// No session uses it. The program stays, because detaching can reset a link.
     is_idle: bool,
-    /// The largest at which the driver is known to run XDP.
-    accepted_mtu: u32,
     is_physical: bool,
     /// What the operator should know.
     note: Option<String>,
@@ -49,7 +46,7 @@ impl Devices {
         pins: Option<Pins>,
         inherited: Vec<(u32, Attachment)>,
     ) -> Self {
-        let device = |(ifindex, attachment)| (ifindex, Device::new(attachment, None));
+        let device = |(ifindex, attachment)| (ifindex, Device::new(attachment, true));
         let by_ifindex = inherited.into_iter().map(device).collect();
         Self { by_ifindex, dispatcher, pins, is_published: false, notices: Vec::new() }
     }
@@ -112,12 +109,14 @@ impl Devices {
     /// Makes every attachment run `program`.
     pub fn switch_all(&self, program: &Program) -> Result<()> {
         self.dispatcher.call(program).context("cannot switch the XDP dispatcher")?;
-        for device in self.by_ifindex.values() {
+        for (&ifindex, device) in &self.by_ifindex {
             match device.attachment.switch_to_dispatcher(&self.dispatcher) {
                 // The device has just been deleted.
                 Err(error) if error.raw_os_error() == Some(libc::ENOLINK) => {}
-                // Once it is ours, `check_mtu` finds the same, and the mode is changed.
-                Err(error) if is_refusal(&error) && device.may_have_unusable_mtu() => {}
+                // Its mode is changed once it is ours.
+                Err(_)
+                    if Link::read(ifindex)
+                        .is_ok_and(|link| exceeded_mtu(&link, program).is_some()) => {}
                 result => result.with_context(|| {
                     format!("cannot replace the XDP program on {}", device.name)
                 })?,
@@ -152,7 +151,7 @@ impl Devices {
 
     fn detach(&self, ifindex: u32, attachment: &Attachment) {
         self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, attachment));
-        attachment.detach();
+        netlink::detach(ifindex, attachment);
     }
 
     /// Starts on a device, or follows a change in it. True if the attachment is new.
@@ -181,36 +180,15 @@ impl Devices {
             pins.pin_link(link.index, &attachment)
                 .unwrap_or_else(|error| warn!("{}: {error:#}", link.name));
         }
-        self.by_ifindex.insert(link.index, Device::new(attachment, Some(link.mtu)));
+        self.by_ifindex.insert(link.index, Device::new(attachment, false));
     }
 
-    /// Returns the driver's refusal, if the MTU has risen past what its XDP can receive.
-    pub fn check_mtu(&mut self, link: &Link, program: &Program) -> Result<Option<io::Error>> {
-        let device = self.by_ifindex.get_mut(&link.index).filter(|device| {
-            self.is_published && link.mtu > device.accepted_mtu && device.may_have_unusable_mtu()
-        });
-        let Some(device) = device else { return Ok(None) };
-        match device.attachment.ask_driver(&self.dispatcher, program) {
-            Ok(()) => device.accepted_mtu = link.mtu,
-            Err(error) if is_refusal(&error) => return Ok(Some(error)),
-            Err(error) => return Err(anyhow!("cannot check the driver at its new MTU: {error}")),
-        }
-        Ok(None)
-    }
-
-    /// `refusal` is the driver's, if that is the reason.
-    pub async fn use_generic_mode(
-        &mut self,
-        link: &Link,
-        refusal: Option<io::Error>,
-        turns: &mut Turns,
-    ) -> Result<()> {
+    pub async fn use_generic_mode(&mut self, link: &Link, turns: &mut Turns) -> Result<()> {
         turns.take(link.index).await;
         if let Some(Device { attachment, .. }) = self.by_ifindex.remove(&link.index) {
             self.detach(link.index, &attachment);
         }
-        let attachment = Attachment::of(&self.dispatcher, link.index, XdpMode::Generic)?;
-        self.insert(link, Attachment { fallback: refusal, ..attachment });
+        self.insert(link, Attachment::of(&self.dispatcher, link.index, XdpMode::Generic)?);
         self.attach(link, XdpMode::Auto, turns).await.map(drop)
     }
 
@@ -226,27 +204,22 @@ impl Devices {
     }
 }
 
-fn is_refusal(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP | libc::ERANGE))
+/// The driver's limit, if it would lose the longest frames in driver mode and not say so.
+pub fn exceeded_mtu(link: &Link, program: &Program) -> Option<u32> {
+    let driver = link.is_physical.then(|| dataplane::driver(&link.name))??;
+    drivers::unenforced_mtu(&driver, program.takes_fragments()).filter(|&most| link.mtu > most)
 }
 
 impl Device {
-    /// `mtu` is that at which we attached, if we did.
-    fn new(attachment: Attachment, mtu: Option<u32>) -> Self {
+    fn new(attachment: Attachment, is_inherited: bool) -> Self {
         Self {
             name: String::new(),
             attachment,
-            is_inherited: mtu.is_none(),
+            is_inherited,
             is_idle: false,
-            accepted_mtu: mtu.unwrap_or(drivers::STANDARD_MTU),
             is_physical: false,
             note: None,
         }
-    }
-
-    fn may_have_unusable_mtu(&self) -> bool {
-        self.attachment.mode == Mode::Driver
-            && dataplane::driver(&self.name).is_some_and(|name| drivers::allows_unusable_mtu(&name))
     }
 
     /// Fixes or names whatever would keep packets from us, or slow them. Returns a new notice.
