@@ -479,3 +479,16 @@ fn signalled_terms_outlast_a_crash_and_learned_labels_not_a_long_one() {
     assert_eq!(forwarding(&pe.daemon, "pw1").dropped["stale_labels"], 1);
     assert_eq!(frames::top_label(&pe.encapsulate(0, &tagged(&frame, 6))), Some(77));
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn another_groups_multicast_with_our_label_reaches_no_customer() {
+    let pe = Pe::start(1, 1500, &unchecked(0, 0, ""));
+    let customer = customer_frame("0800", 100);
+    let to = |mac: &str| [&unhex(mac), &from_far_pe(0, &customer)[6..]].concat();
+    for mac in ["ffffffffffff", "01005e900000"] {
+        assert_eq!(pe.decapsulate(0, &to(mac)), customer);
+    }
+    pe.core.send(&to("01005e800007")).unwrap();
+    pe.assert_quiet();
+}

@@ -78,7 +78,19 @@ fn is_for_us(frame: &impl Packet, pseudowire: &Pseudowire, tables: &impl Circuit
         frame.u16_at(0) == Some(u32::from_be(middle) as u16) && frame.raw_at(2) == Some(last)
     };
     tables.next_hop(pseudowire.next_hop).is_some_and(is_our_source)
-        || frame.bytes::<6>(0).is_some_and(|mac| mac[0] & 1 != 0 || tables.is_local_mac(&mac))
+        || frame
+            .bytes::<6>(0)
+            .is_some_and(|mac| is_for_any_neighbour(frame) || tables.is_local_mac(&mac))
+}
+
+/// Broadcast, or the group that RFC 7213 gives a point-to-point link. Labels sent to any other
+/// group are not ours to read.
+#[inline(always)]
+fn is_for_any_neighbour(frame: &impl Packet) -> bool {
+    matches!(
+        (frame.u32_at(0), frame.u16_at(4)),
+        (Some(0xffff_ffff), Some(0xffff)) | (Some(0x0100_5e90), Some(0))
+    )
 }
 
 /// Where the customer's frame starts, and how much padding follows it.

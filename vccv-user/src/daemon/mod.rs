@@ -33,8 +33,8 @@ use tokio::sync::Mutex;
 
 use crate::netlink::{Netlink, OwnFlags};
 
-/// The exit status that asks systemd for another start. A start that fails gives 1, and is not repeated.
-const FAILED_AFTER_START: u8 = 3;
+/// The exit status that asks systemd for another start. Other failures give 1.
+const TRY_AGAIN: u8 = 3;
 
 /// Carries and checks pseudowires. Runs in the foreground and logs to stderr.
 #[derive(Parser)]
@@ -73,6 +73,7 @@ struct Daemon {
     ldp: ldp::Ldp,
     events: control::Events,
     captures: control::Captures,
+    watchdog: watchdog::Watchdog,
 }
 
 pub fn main() -> ExitCode {
@@ -82,11 +83,7 @@ pub fn main() -> ExitCode {
     if handover.is_none_or(|socket| socket.send(&format!("{error:#}"), None).is_err()) {
         writeln!(std::io::stderr(), "vccvd: {error:#}").ok();
     }
-    if error.is::<run::AfterStart>() {
-        ExitCode::from(FAILED_AFTER_START)
-    } else {
-        ExitCode::FAILURE
-    }
+    if error.is::<restart::WorthRetrying>() { ExitCode::from(TRY_AGAIN) } else { ExitCode::FAILURE }
 }
 
 fn block_on_run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Result<()> {

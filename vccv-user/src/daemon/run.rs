@@ -1,6 +1,5 @@
 //! The tasks that run for the daemon's whole life.
 
-use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,9 +11,9 @@ use tokio::time::sleep;
 use tracing::{error, warn};
 
 use super::engines::{Delivery, Outbound};
-use super::restart::{self, HandoverSocket};
+use super::restart::{self, HandoverSocket, WorthRetrying};
 use super::xdp::Xdp;
-use super::{Arguments, Daemon, SessionId, control, watchdog};
+use super::{Arguments, Daemon, SessionId, control};
 use crate::dataplane::{now, readiness};
 use crate::engine::{Change, Edit, Event, PuntReason};
 
@@ -23,16 +22,6 @@ const POLLS_PER_ROUND: usize = 256;
 /// Mappings come in bursts, and one commit serves them all. So do changes of links.
 const GATHER_MAPPINGS: Duration = Duration::from_millis(10);
 const GATHER_LINK_CHANGES: Duration = Duration::from_millis(2);
-
-/// Marks an error of a daemon that had started.
-#[derive(Debug)]
-pub struct AfterStart;
-
-impl fmt::Display for AfterStart {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("cannot go on")
-    }
-}
 
 pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Result<()> {
     let [mut terminate, mut interrupt, hangup] = [
@@ -62,7 +51,6 @@ pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Re
             xdp_log.flush();
         }
     };
-    let is_running = || daemon.process.is_running();
     // An error here leaves the pins, as a crash would, so the XDP program stands in.
     let result = tokio::select! {
         result = life => result,
@@ -70,10 +58,16 @@ pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Re
         result = daemon.netlink.follow(updates) => result,
         // From the start: sessions run before a successor's start-up is over.
         result = daemon.follow_paths() => result,
-        result = watchdog::run(&daemon.engines, &daemon.settings, is_running) => result,
+        result = daemon.watchdog.run(&daemon.settings) => result,
         result = relay_xdp_log => result,
     };
-    result.map_err(|error| if is_running() { error.context(AfterStart) } else { error })
+    result.map_err(|error| {
+        if daemon.process.is_running() {
+            error.context(WorthRetrying("cannot go on"))
+        } else {
+            error
+        }
+    })
 }
 
 async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>) -> Result<()> {

@@ -2,6 +2,7 @@
 //!
 //! A thread of its own does that: the control plane may be busy for longer than an engine may hang.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,26 +29,45 @@ fn timeout(restart_grace: Duration) -> Nanos {
     (restart_grace.as_nanos() as Nanos / 3).clamp(SECOND, 60 * SECOND)
 }
 
-/// Runs for ever. Only while `is_in_charge` does it set the timeout, since a successor may yet fail.
-pub async fn run(
-    engines: &Engines,
-    settings: &Settings,
-    is_in_charge: impl Fn() -> bool,
-) -> Result<()> {
-    if std::env::var_os("WATCHDOG_USEC").is_none() {
-        return std::future::pending().await;
+#[derive(Default)]
+pub struct Watchdog {
+    control_ran_at: Arc<AtomicU64>,
+    /// What systemd was last told. `None` until the start, and if it wants no feeding.
+    timeout: Cell<Option<Nanos>>,
+}
+
+impl Watchdog {
+    /// Not before the daemon is ready: the first feeding starts systemd's timer.
+    pub fn start(&self, engines: &Engines, settings: &Settings) -> Result<()> {
+        if std::env::var_os("WATCHDOG_USEC").is_some() {
+            self.control_ran_at.store(now().0, Relaxed);
+            let (ran_at, liveness) = (self.control_ran_at.clone(), engines.liveness());
+            std::thread::Builder::new()
+                .name("watchdog".into())
+                .spawn(move || feed(&ran_at, &liveness))?;
+            self.timeout.set(Some(0));
+            self.set_timeout(settings);
+        }
+        Ok(())
     }
-    let control_ran_at = Arc::new(AtomicU64::new(now().0));
-    let (ran_at, liveness) = (control_ran_at.clone(), engines.liveness());
-    std::thread::Builder::new().name("watchdog".into()).spawn(move || feed(&ran_at, &liveness))?;
-    let mut told: Option<Nanos> = None;
-    loop {
-        control_ran_at.store(now().0, Relaxed);
-        let wanted = timeout(settings.current().daemon.restart_grace);
-        if is_in_charge() && told.replace(wanted) != Some(wanted) {
+
+    pub fn set_timeout(&self, settings: &Settings) {
+        if self.timeout.get().is_some() {
+            let wanted = timeout(settings.current().daemon.restart_grace);
+            self.timeout.set(Some(wanted));
             sd_notify::notify(&[NotifyState::WatchdogUsec((wanted / MICROSECOND) as u32)]).ok();
         }
-        tokio::time::sleep(2 * FEED_INTERVAL).await;
+    }
+
+    /// Shows that the control plane runs, and follows `restart_grace`, for ever.
+    pub async fn run(&self, settings: &Settings) -> Result<()> {
+        loop {
+            self.control_ran_at.store(now().0, Relaxed);
+            if self.timeout.get() != Some(timeout(settings.current().daemon.restart_grace)) {
+                self.set_timeout(settings);
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
     }
 }
 

@@ -35,6 +35,7 @@ const MTU_LIMITS: &[(&str, u32, Option<[u32; 2]>)] = &[
     ("i40e", 3046, Some([6, 4])),
     ("ice", 3046, Some([6, 3])),
     ("igb", 3046, None),
+    ("igc", 1500, None),
     ("ixgbe", 3046, None),
     ("virtio_net", 3486, Some([6, 3])),
 ];

@@ -9,6 +9,9 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, so
 use super::{MAX_FRAME, check, set_option};
 
 const BATCH: usize = 64;
+/// What may wait for a busy driver.
+const MOST_FRAMES: usize = 1024;
+const MOST_BYTES: usize = BATCH * MAX_FRAME;
 const PACKET_QDISC_BYPASS: i32 = 20;
 /// Flushes in a row that send nothing, before the frames that wait are given up.
 const ATTEMPTS: u32 = 20;
@@ -49,7 +52,7 @@ impl PacketSocket {
         let mut address: libc::sockaddr_ll = unsafe { mem::zeroed() };
         address.sll_family = libc::AF_PACKET as u16;
         address.sll_ifindex = ifindex as i32;
-        let (bytes, lengths) = (Vec::with_capacity(BATCH * MAX_FRAME), Vec::with_capacity(BATCH));
+        let (bytes, lengths) = (Vec::with_capacity(MOST_BYTES), Vec::with_capacity(MOST_FRAMES));
         Self { fd, address, bytes, lengths, attempts: 0, refused: 0 }
     }
 
@@ -59,10 +62,10 @@ impl PacketSocket {
 
     /// Queues a frame until the next flush. False if the driver takes none, and the queue is full.
     pub(crate) fn try_send(&mut self, frame: &[u8]) -> bool {
-        if self.lengths.len() == BATCH && self.attempts == 0 {
+        if self.lengths.len() >= BATCH && self.attempts == 0 {
             self.flush();
         }
-        if self.lengths.len() == BATCH {
+        if self.lengths.len() == MOST_FRAMES || self.bytes.len() + frame.len() > MOST_BYTES {
             return false;
         }
         self.bytes.extend_from_slice(frame);
@@ -78,9 +81,15 @@ impl PacketSocket {
 
     /// Frames that a busy driver refuses wait for the next flush. Others that fail are dropped.
     pub fn flush(&mut self) {
-        if self.lengths.is_empty() {
-            return;
+        while self.has_backlog() && self.send_batch() {}
+        if !self.has_backlog() {
+            self.attempts = 0;
         }
+    }
+
+    /// False if the driver is busy.
+    fn send_batch(&mut self) -> bool {
+        let count = self.lengths.len().min(BATCH);
         // SAFETY: all zeros is valid for both.
         let (mut vectors, mut headers): ([libc::iovec; BATCH], [libc::mmsghdr; BATCH]) =
             unsafe { mem::zeroed() };
@@ -94,7 +103,7 @@ impl PacketSocket {
             start = start.wrapping_add(len);
         }
         let mut done = 0;
-        while let Some(rest @ [_, ..]) = headers.get_mut(done..self.lengths.len()) {
+        while let Some(rest @ [_, ..]) = headers.get_mut(done..count) {
             // SAFETY: each header points at the address and a vector, and each vector into `bytes`.
             let sent = check(unsafe {
                 libc::sendmmsg(self.fd.as_raw_fd(), rest.as_mut_ptr(), rest.len() as u32, 0)
@@ -110,9 +119,7 @@ impl PacketSocket {
         }
         let len: usize = self.lengths.drain(..done).sum();
         self.bytes.drain(..len);
-        if self.lengths.is_empty() {
-            self.attempts = 0;
-        }
+        done == count
     }
 
     /// Frames are waiting, and need another flush soon.

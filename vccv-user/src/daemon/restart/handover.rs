@@ -12,6 +12,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use tokio::time::timeout;
 use tracing::{error, info};
 
@@ -54,6 +55,9 @@ impl Daemon {
             self.engines.run(None).await?;
         }
         child.wait().ok();
+        // It may have announced itself already.
+        sd_notify::notify(&[NotifyState::MainPid(std::process::id())]).ok();
+        self.watchdog.set_timeout(&self.settings);
         take_back(xdp);
         self.ldp.resume();
         // An older release sets aside a state file that it cannot read.

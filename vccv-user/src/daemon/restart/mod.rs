@@ -9,6 +9,7 @@ mod state_file;
 mod stop;
 
 use std::cell::Cell;
+use std::fmt;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 
@@ -17,6 +18,16 @@ pub use start::prepare;
 pub use state_file::StateFile;
 
 use crate::proto::time::Instant;
+
+/// The context of an error that another start may mend, without resetting a link.
+#[derive(Debug)]
+pub struct WorthRetrying(pub &'static str);
+
+impl fmt::Display for WorthRetrying {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
 
 /// This process, and what it takes to start its successor.
 pub struct Process {

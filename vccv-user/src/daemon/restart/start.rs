@@ -16,7 +16,7 @@ use tracing::{info, warn};
 
 use super::inherited::{self, Inherited};
 use super::state_file::Contents;
-use super::{HandoverSocket, Process, StateFile};
+use super::{HandoverSocket, Process, StateFile, WorthRetrying};
 use crate::config::{self, Config};
 use crate::daemon::actions::Actions;
 use crate::daemon::apply::Pending;
@@ -95,7 +95,7 @@ pub async fn prepare(
         ))
     };
     let (maps, program, dispatcher, engines, (netlink, updates)) =
-        parts.await.inspect_err(|_| leave_no_trace(settings, pins.as_ref(), handover, is_first))?;
+        parts.await.map_err(|error| give_up(error, settings, pins.as_ref(), handover, is_first))?;
     let shared = program.shared().settings;
     shared.engine_count.store(engines.thread_count() as u32, Relaxed);
     shared.namespace.store(inherited::namespace(), Relaxed);
@@ -130,23 +130,29 @@ pub async fn prepare(
         actions: Actions::new(held_circuits),
         events: Default::default(),
         captures: Default::default(),
+        watchdog: Default::default(),
     };
     Ok((daemon, updates, Start { sessions, persisted, previous_maps, is_first }))
 }
 
 /// After a failed start. What an earlier daemon left stays, for the next attempt.
-fn leave_no_trace(
+fn give_up(
+    error: anyhow::Error,
     settings: &config::Daemon,
     pins: Option<&Pins>,
     handover: Option<&HandoverSocket>,
     is_first: bool,
-) {
+) -> anyhow::Error {
     if handover.is_none() {
         std::fs::remove_file(&settings.socket).ok();
     }
     if let Some(pins) = pins.filter(|_| is_first) {
         pins.withdraw(pins.had_forwarding);
     }
+    if is_first || handover.is_some() {
+        return error;
+    }
+    error.context(WorthRetrying("cannot carry on from the daemon that ran before"))
 }
 
 fn prepare_process(settings: &config::Daemon) -> Result<()> {
@@ -180,7 +186,7 @@ impl Start {
         };
         let (scrapes, has_resumed) = started
             .await
-            .inspect_err(|_| leave_no_trace(&context.daemon, xdp.pins(), handover, is_first))?;
+            .map_err(|error| give_up(error, &context.daemon, xdp.pins(), handover, is_first))?;
         daemon.process.is_running.set(true);
         if let Err(error) = xdp.publish() {
             warn!("pin_dir {}: {error:#}", context.daemon.pin_dir.display());
@@ -240,6 +246,7 @@ impl Start {
         }
         xdp.switch_attachments()?;
         daemon.engines.set_attached().await?;
+        daemon.watchdog.start(&daemon.engines, &daemon.settings)?;
         // systemd must know the new main process before the old one exits.
         sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]).ok();
         if let Some(socket) = handover {

@@ -41,6 +41,8 @@ impl SettingUp {
                 if let Err(error) = work(link).await {
                     *fault = Some(format!("{error:#}"));
                 }
+                // A driver may have taken seconds.
+                tokio::task::yield_now().await;
             }
         }
     }

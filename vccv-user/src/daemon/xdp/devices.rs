@@ -108,6 +108,10 @@ impl Devices {
 
     /// Makes every attachment run `program`.
     pub fn switch_all(&self, program: &Program) -> Result<()> {
+        // Or a crash just after the switch would leave the devices with an empty dispatcher.
+        if let Some(pins) = self.pins.as_ref().filter(|pins| pins.dispatcher().is_none()) {
+            pins.pin_dispatcher(&self.dispatcher).ok();
+        }
         self.dispatcher.call(program).context("cannot switch the XDP dispatcher")?;
         for (&ifindex, device) in &self.by_ifindex {
             match device.attachment.switch_to_dispatcher(&self.dispatcher) {
@@ -192,14 +196,17 @@ impl Devices {
         self.attach(link, XdpMode::Auto, turns).await.map(drop)
     }
 
-    /// Forgets the devices that are unused and deleted.
-    pub fn keep_only(&mut self, is_used: impl Fn(u32) -> bool, tables: &Tables) {
-        let is_gone = |&ifindex: &u32, device: &mut Device| {
+    /// Lets go of an unused device once it is deleted, or would lose long frames.
+    pub fn keep_only(&mut self, is_used: impl Fn(u32) -> bool, tables: &Tables, program: &Program) {
+        let must_go = |&ifindex: &u32, device: &mut Device| {
             device.is_idle = !is_used(ifindex);
-            device.is_idle && tables.link(ifindex).is_none()
+            let is_harmed = |link: &Link| {
+                device.attachment.mode == Mode::Driver && exceeded_mtu(link, program).is_some()
+            };
+            device.is_idle && tables.link(ifindex).is_none_or(is_harmed)
         };
-        for (ifindex, device) in self.by_ifindex.extract_if(.., is_gone) {
-            self.pins.iter().for_each(|pins| pins.unpin_link(ifindex, &device.attachment));
+        for (ifindex, device) in self.by_ifindex.extract_if(.., must_go).collect::<Vec<_>>() {
+            self.detach(ifindex, &device.attachment);
         }
     }
 }

@@ -135,12 +135,12 @@ impl Xdp {
     /// Follows what netlink does not announce. True if that takes a whole pass.
     pub async fn recheck(&mut self, around: Surroundings<'_>) -> bool {
         let Surroundings { engines, netlink, settings, egress, .. } = around;
-        let mut has_failed = self.stand_ins.recheck(&mut self.program).is_err();
+        let has_failed = self.stand_ins.recheck(&mut self.program).is_err();
         egress.set_without_stand_in(self.stand_ins.doubtful());
         let context = settings.current();
         let mut parts = Parts { program: &mut self.program, engines, settings: &context.daemon };
         for ifindex in self.sockets.ifindexes().collect::<Vec<u32>>() {
-            has_failed |= self.sockets.bind(ifindex, &mut parts).await.is_err();
+            self.sockets.try_bind(ifindex, &mut parts).await;
         }
         self.bursts.recheck(&netlink.tables())
             || self.redirects.recheck()
@@ -274,7 +274,11 @@ impl Xdp {
             for ifindex in self.sockets.ifindexes().filter(is_unused).collect::<Vec<u32>>() {
                 self.sockets.close(ifindex, &mut parts).await?;
             }
-            self.devices.keep_only(|ifindex| used.contains_key(&ifindex), &netlink.tables());
+            self.devices.keep_only(
+                |ifindex| used.contains_key(&ifindex),
+                &netlink.tables(),
+                &self.program,
+            );
             self.bursts.tidy(&context.daemon);
         }
         Ok(())
@@ -294,11 +298,13 @@ impl Xdp {
             let queues = self.sockets.describe(link.index).map_or(0, |queues| queues.rx_queues);
             info!("{}: XDP in {} mode, receive queues: {queues}", link.name, mode.name());
         }
-        // The daemon that attached it may still hold its queues.
-        if is_inherited && !self.devices.is_published() {
-            return Ok(());
+        if self.devices.is_published() {
+            self.sockets.try_bind(link.index, &mut parts).await;
+        } else if !is_inherited {
+            // A first start is refused for a setting that cannot work.
+            self.sockets.bind(link.index, &mut parts).await?;
         }
-        self.sockets.bind(link.index, &mut parts).await
+        Ok(())
     }
 
     /// What [`Self::update_sessions`] will find.

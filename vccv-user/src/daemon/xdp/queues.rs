@@ -19,8 +19,8 @@ use crate::netlink::Link;
 
 /// Devices past this many get no socket, unless the configuration asks for sockets.
 const MOST_DEVICES: usize = 16;
-/// A predecessor's sockets have closed by then.
-const BUSY_PATIENCE: Duration = Duration::from_secs(10);
+/// A predecessor's sockets have closed by then. It is also the pause after any other failure.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The sockets that a device should have.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -80,7 +80,11 @@ struct Device {
     run: Option<Queues>,
     sockets: usize,
     is_zero_copy: bool,
-    busy_since: Option<Instant>,
+    /// A queue that is taken, and since when.
+    busy: Option<(u32, Instant)>,
+    /// Why binding last failed, and when.
+    failure: Option<(String, Instant)>,
+    lack_of_queues: Option<String>,
     note: Option<String>,
 }
 
@@ -144,7 +148,9 @@ impl Sockets {
             run: None,
             sockets: 0,
             is_zero_copy: parts.settings.zero_copy,
-            busy_since: None,
+            busy: None,
+            failure: None,
+            lack_of_queues: None,
             note: None,
         };
         self.by_ifindex.insert(link.index, device);
@@ -155,6 +161,19 @@ impl Sockets {
         self.by_ifindex.remove(&ifindex);
         parts.program.set_queues(ifindex, None)?;
         parts.engines.set_sockets(ifindex, Vec::new()).await
+    }
+
+    /// As [`Self::bind`], but sessions and customers do without a socket, so a failure is only noted.
+    pub async fn try_bind(&mut self, ifindex: u32, parts: &mut Parts<'_>) {
+        let failure = self.by_ifindex.get(&ifindex).and_then(|device| device.failure.as_ref());
+        if failure.is_some_and(|(_, at)| at.elapsed() < PATIENCE) {
+            return;
+        }
+        let failure = self.bind(ifindex, parts).await.err();
+        if let Some(device) = self.by_ifindex.get_mut(&ifindex) {
+            device.failure = failure.map(|error| (format!("{error:#}"), Instant::now()));
+            device.review();
+        }
     }
 
     /// Gives a device the sockets that it should have now. A queue that is taken is left for
@@ -171,7 +190,7 @@ impl Sockets {
         };
         let plan = needs.plan(parts.settings);
         device.rx_queues = needs.channels.rx;
-        device.review(needs.lack_of_queues(parts.settings));
+        device.lack_of_queues = needs.lack_of_queues(parts.settings);
         // Binding in zero-copy mode can reset a queue, so those rings do not grow.
         let is_enough = |bound: &Plan| {
             bound.queues == plan.queues
@@ -239,10 +258,12 @@ impl Device {
             let options =
                 XskOptions { rx_frames: plan.rx_frames, tx_frames: 1024, zero_copy, busy_poll };
             let is_guess = dataplane::channels(&self.link.name).is_none();
-            let bind = move || bind_queues(ifindex, &plan.queues, threads, options, is_guess);
+            let busy = self.busy.map(|(queue, _)| queue);
+            let bind = move || bind_queues(ifindex, &plan.queues, busy, threads, options, is_guess);
             match tokio::task::spawn_blocking(bind).await? {
-                Ok(None) => {
-                    self.busy_since.get_or_insert_with(Instant::now);
+                Ok(Err(Busy(queue))) => {
+                    self.busy =
+                        Some((queue, self.busy.map_or_else(Instant::now, |(_, since)| since)));
                     return Ok(None);
                 }
                 Err(error) if zero_copy && self.is_inherited => {
@@ -250,17 +271,20 @@ impl Device {
                     self.is_zero_copy = false;
                 }
                 result => {
-                    self.busy_since = None;
-                    return result;
+                    self.busy = None;
+                    return result.map(Result::ok);
                 }
             }
         }
     }
 
-    fn review(&mut self, lack_of_queues: Option<String>) {
-        let is_held = self.busy_since.is_some_and(|since| since.elapsed() > BUSY_PATIENCE);
-        let held = || "another AF_XDP program holds the queue; running without a socket".into();
-        let note = lack_of_queues.or(is_held.then(held));
+    fn review(&mut self) {
+        let held = self.busy.filter(|(_, since)| since.elapsed() > PATIENCE);
+        let held = held.map(|(queue, _)| format!("another AF_XDP program holds queue {queue}"));
+        let why = self.failure.as_ref().map(|(why, _)| why.clone()).or(held);
+        let note = why
+            .map(|why| format!("running without a socket: {why}"))
+            .or(self.lack_of_queues.clone());
         if let Some(new) = note.as_ref().filter(|_| note != self.note) {
             warn!("{}: {new}", self.link.name);
         }
@@ -291,26 +315,33 @@ fn free_run(mut taken: Vec<Queues>, count: u32) -> Result<Queues> {
     Ok(Queues { first_socket, count })
 }
 
-/// It blocks. With `is_guess`, queues other than 0 may not exist.
+/// A queue that another socket has.
+struct Busy(u32);
+
+/// It blocks. `busy` is tried first, so that waiting for it disturbs no other queue. With
+/// `is_guess`, queues other than 0 may not exist.
 fn bind_queues(
     ifindex: u32,
     queues: &[u32],
+    busy: Option<u32>,
     threads: usize,
     options: XskOptions,
     is_guess: bool,
-) -> Result<Option<Vec<(u32, Xsk)>>> {
-    let mut sockets: Vec<(u32, Xsk)> = Vec::new();
-    for &queue in queues {
-        let tx_frames = if sockets.len() < threads { options.tx_frames } else { 32 };
+) -> Result<Result<Vec<(u32, Xsk)>, Busy>> {
+    let mut order: Vec<(usize, u32)> = queues.iter().copied().enumerate().collect();
+    order.sort_by_key(|&(_, queue)| Some(queue) != busy);
+    let mut sockets: BTreeMap<usize, (u32, Xsk)> = BTreeMap::new();
+    for (place, queue) in order {
+        let tx_frames = if place < threads { options.tx_frames } else { 32 };
         let error = match Xsk::bind(ifindex, queue, XskOptions { tx_frames, ..options }) {
             Ok(socket) => {
-                sockets.push((queue, socket));
+                sockets.insert(place, (queue, socket));
                 continue;
             }
             Err(error) => error,
         };
         let remedy = match errno(&error) {
-            Some(libc::EBUSY) => return Ok(None),
+            Some(libc::EBUSY) => return Ok(Err(Busy(queue))),
             Some(libc::EINVAL) if is_guess && queue > 0 => break,
             Some(libc::EPERM) => "run as root, or with CAP_NET_RAW",
             Some(libc::ENOBUFS | libc::ENOMEM) => {
@@ -322,7 +353,7 @@ fn bind_queues(
         };
         return Err(anyhow!("cannot open an AF_XDP socket on queue {queue}: {error:#}; {remedy}"));
     }
-    Ok(Some(sockets))
+    Ok(Ok(sockets.into_values().collect()))
 }
 
 #[cfg(test)]
