@@ -218,8 +218,8 @@ fn systemd_is_told_of_readiness_a_new_process_and_life_and_logs_can_be_json() {
         .unwrap()
         .ready()
         .unwrap();
-    hear("READY=1");
     hear("WATCHDOG_USEC=1000000");
+    hear("READY=1");
     a.restart().unwrap();
     hear(&format!("MAINPID={}", a.pid()));
     hear("WATCHDOG=1");

@@ -66,3 +66,14 @@ pub fn output(command: &mut Command) -> Result<String> {
     ensure!(output.status.success(), "{program} failed: {}", stderr.trim());
     Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
+
+/// Does both at once, since each leaves a core idle for much of its time.
+pub fn side_by_side<A: Send, B>(
+    first: impl FnOnce() -> Result<A> + Send,
+    second: impl FnOnce() -> Result<B>,
+) -> Result<(A, B)> {
+    std::thread::scope(|scope| {
+        let (first, second) = (scope.spawn(first), second());
+        Ok((first.join().ok().context("a thread failed")??, second?))
+    })
+}

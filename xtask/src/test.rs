@@ -40,6 +40,26 @@ fn build_tests() -> Result<String> {
     messages.lines().find_map(program).context("cargo built no e2e test")
 }
 
+/// Paths for the tests, by the names of their variables.
+type Paths = Vec<(&'static str, PathBuf)>;
+
+/// All that needs no release build. Returns the end-to-end tests' program.
+fn prepare_tests(options: &Options, installed: &Path) -> Result<(String, Paths)> {
+    let filter = options.filter.as_deref();
+    let (mut paths, program) = (vec![("VCCV_REBUILT_OBJECT", ebpf::compile()?)], build_tests()?);
+    let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
+    if !options.vm {
+        shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
+    }
+    if !options.vm && selected.contains("from_a_git_url") {
+        released::install_from_git(installed, None)?;
+    }
+    if ["upgrade::", "the_released_daemon"].iter().any(|name| selected.contains(name)) {
+        paths.push(("VCCV_RELEASED", released::programs()?));
+    }
+    Ok((program, paths))
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let filter = options.filter.as_deref();
     setup::install(&if options.vm {
@@ -47,8 +67,10 @@ pub fn run(options: &Options) -> Result<()> {
     } else {
         [LAB, PEERS, INSPECTORS, PACKAGING].concat()
     })?;
-    let (rebuilt, binaries) = (ebpf::compile()?, lab::build()?);
-    let mut paths = vec![("VCCV_BIN_DIR", binaries.clone()), ("VCCV_REBUILT_OBJECT", rebuilt)];
+    let installed = Scratch::new();
+    let (binaries, (program, mut paths)) =
+        shell::side_by_side(lab::build, || prepare_tests(options, &installed.0))?;
+    paths.push(("VCCV_BIN_DIR", binaries.clone()));
     // The variables go on the command line, because sudo drops the environment.
     let burst_side = env::var("VCCV_BURST_SIDE").unwrap_or("pe-a".into());
     let mut words = vec![format!("VCCV_BURST_SIDE={burst_side}")];
@@ -57,19 +79,10 @@ pub fn run(options: &Options) -> Result<()> {
         shell::run(
             Command::new(binaries.join("vccv-lab")).args(["package", "--out"]).arg(&package),
         )?;
-        paths.extend([("VCCV_PACKAGE", package), ("VCCV_RELEASED", released::programs()?)]);
-        return vm::test(&paths, &words, &build_tests()?, filter);
+        paths.push(("VCCV_PACKAGE", package));
+        return vm::test(&paths, &words, &program, filter);
     }
     words.extend(paths.iter().map(|(name, path)| variable(name, path)));
-    let (program, installed) = (build_tests()?, Scratch::new());
-    shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
-    let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
-    if selected.contains("from_a_git_url") {
-        released::install_from_git(&installed.0, None)?;
-    }
-    if selected.contains("upgrade::") {
-        words.push(variable("VCCV_RELEASED", &released::programs()?));
-    }
     let captures = env::var_os("VCCV_CAPTURES").map(std::path::absolute).transpose()?;
     words.extend(captures.iter().map(|dir| variable("VCCV_CAPTURES", dir)));
     words.extend([variable("VCCV_INSTALLED", &installed.0), program]);

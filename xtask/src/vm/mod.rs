@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{find, output, privileged, run, target_dir};
+use crate::shell::{find, output, privileged, run, side_by_side, target_dir};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Guest {
@@ -23,10 +23,12 @@ enum Guest {
 /// The tests that need the server.
 const SERVER_TESTS: &str = "vm_server::";
 /// The tests that depend on the kernel's version, or on drivers that a host may lack.
+/// A daemon takes seconds to start here, so the list leaves out what the server's tests cover.
 const TESTS: &[&str] = &[
     SERVER_TESTS,
     "vm::",
-    "bursts::",
+    "bursts::frames_of_mixed_lengths",
+    "bursts::what_a_driver_refuses",
     "vm_routing::",
     "vm_forwarding::",
     "a_port_is_a_wire",
@@ -35,9 +37,7 @@ const TESTS: &[&str] = &[
     "classifier::",
     "sockets::",
     "queue_counts",
-    "queues::",
     "jumbo_frames",
-    "another_xdp_program",
     "past_the_grace",
 ];
 const MODULES: &[&str] = &[
@@ -61,7 +61,6 @@ const MODULES: &[&str] = &[
     "act_mirred",
     "act_mpls",
     "act_vlan",
-    "sch_tbf",
 ];
 
 const SERVER_MODULES: &[&str] =
@@ -152,20 +151,19 @@ pub fn test(
     let tests = select(&listing, &filter.map_or(TESTS.to_vec(), |filter| vec![filter]))?;
     let (server, bare): (Vec<&str>, _) =
         tests.iter().partition(|name| name.starts_with(SERVER_TESTS));
-    for (guest, tests, host, threads) in
-        [(Guest::Bare, bare, "", 2), (Guest::Server, server, "/host", 1)]
-    {
+    let run_in = |guest: Guest, tests: &[&str]| {
+        let (host, threads) = if guest == Guest::Bare { ("", 2) } else { ("/host", 1) };
         let paths = paths.iter().map(|(name, path)| format!("{name}={host}{}", path.display()));
         let command = (paths.chain(words.iter().cloned()))
             .chain([format!("{host}{program}"), format!("--test-threads={threads}")])
-            .chain(["--include-ignored", "--exact"].iter().chain(&tests).map(|&word| word.into()));
+            .chain(["--include-ignored", "--exact"].iter().chain(tests).map(|&word| word.into()));
         let command: Vec<String> = command.map(|word| quoted(&word)).collect();
-        if !tests.is_empty() {
-            let environment = "/usr/bin/env PATH=/usr/sbin:/usr/bin:/sbin:/bin";
-            boot(guest, &format!("{environment} {}", command.join(" ")), tests.len())?;
-        }
-    }
-    Ok(())
+        let command =
+            format!("/usr/bin/env PATH=/usr/sbin:/usr/bin:/sbin:/bin {}", command.join(" "));
+        if tests.is_empty() { Ok(()) } else { boot(guest, &command, tests.len()) }
+    };
+    prepare()?;
+    side_by_side(|| run_in(Guest::Bare, &bare), || run_in(Guest::Server, &server)).map(drop)
 }
 
 /// Makes the initramfs, whose script loads the modules and has `command` run.
@@ -173,7 +171,7 @@ fn write_initramfs(guest: Guest, command: &str, dir: &Path) -> Result<()> {
     let stage = dir.join("initramfs");
     fs::remove_dir_all(&stage).ok();
     fs::create_dir_all(stage.join("host"))?;
-    let (root, release) = kernel(dir)?;
+    let (root, release) = kernel(&folder())?;
     fs::copy(find("busybox").context("no busybox")?, stage.join("busybox"))?;
     let mut modprobe = Command::new(find("modprobe").context("no modprobe")?);
     modprobe
@@ -208,23 +206,15 @@ fn write_initramfs(guest: Guest, command: &str, dir: &Path) -> Result<()> {
 
 /// `command` must pass `count` tests.
 fn boot(guest: Guest, command: &str, count: usize) -> Result<()> {
-    let dir = folder();
-    let (root, release) = kernel(&dir)?;
+    let name = if guest == Guest::Bare { "bare" } else { "server" };
+    let (dir, (root, release)) = (folder().join(format!("{name}-guest")), kernel(&folder())?);
     write_initramfs(guest, command, &dir)?;
-    eprintln!("xtask: testing on Linux {release}");
     let log = dir.join("console.log");
+    eprintln!("xtask: testing on Linux {release}; the {name} guest's console is {}", log.display());
     let mut qemu = qemu::command(1100)?;
     qemu.args(["-accel", "tcg", "-cpu", "qemu64", "-smp", "2", "-m", "1536"])
-        .args([
-            "-nodefaults",
-            "-display",
-            "none",
-            "-no-reboot",
-            "-serial",
-            "chardev:out",
-            "-chardev",
-        ])
-        .arg(format!("stdio,id=out,logfile={}", log.display()))
+        .args(["-nodefaults", "-display", "none", "-no-reboot", "-serial"])
+        .arg(format!("file:{}", log.display()))
         .args([
             "-virtfs",
             "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
@@ -250,9 +240,12 @@ fn boot(guest: Guest, command: &str, count: usize) -> Result<()> {
             qemu.args(["-netdev", &format!("hubport,id={id},hubid={pair}"), "-device", &device]);
         }
     }
-    run(qemu.stdin(Stdio::null()))?;
+    let ended = output(qemu.stdin(Stdio::null()));
+    let console = String::from_utf8_lossy(&fs::read(log).unwrap_or_default()).into_owned();
+    print!("{console}");
+    ended?;
     ensure!(
-        String::from_utf8_lossy(&fs::read(log)?).contains(&format!(". {count} passed; 0 failed")),
+        console.contains(&format!(". {count} passed; 0 failed")),
         "not all of the {count} tests passed on Linux {release}"
     );
     Ok(())

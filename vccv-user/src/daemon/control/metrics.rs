@@ -315,20 +315,20 @@ pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
     })
 }
 
-async fn bind_when_free(address: SocketAddr) -> TcpListener {
+pub async fn bind_when_free(address: SocketAddr) -> TcpListener {
     let mut attempts: u64 = 0;
     loop {
         match bind(address).await {
             Ok(listener) => return listener,
-            Err(error) if attempts == 20 => warn!("{error:#}"),
+            Err(error) if attempts == 200 => warn!("{error:#}"),
             Err(_) => {}
         }
         attempts += 1;
-        sleep(Duration::from_millis(100)).await;
+        sleep(Duration::from_millis(if attempts < 200 { 10 } else { 100 })).await;
     }
 }
 
-/// `listener` is absent after a restart, when the old daemon has the port for a moment longer.
+/// `listener` is absent after a restart, if the old daemon is slow to give the port up.
 pub async fn serve(daemon: &Daemon, listener: Option<TcpListener>) -> Result<()> {
     let listener = match (listener, daemon.settings.current().daemon.metrics) {
         (Some(listener), _) => listener,

@@ -188,7 +188,7 @@ impl Client {
     async fn restart(&mut self, daemon: &Daemon) -> Result<()> {
         let mut xdp = daemon.xdp.lock().await;
         let pid = daemon.restart(&mut xdp).await?;
-        // Without a pause: the successor waits for our queues, and must get every later client.
+        // Without a pause: the successor must get every later client.
         self.put_line(&Restarted { pid })?;
         self.stream.try_write(&self.out).ok();
         std::process::exit(0)

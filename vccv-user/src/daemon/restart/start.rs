@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -12,6 +13,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::inherited::{self, Inherited};
@@ -32,6 +34,9 @@ use crate::dataplane::{
     Capacity, Dispatcher, LoadOptions, OBJECT, Pins, PreviousMaps, Program, now, thread,
 };
 use crate::netlink::{Netlink, OwnFlags, Updates};
+
+/// For the old daemon to exit, so that a scrape works as soon as a request does.
+const PORT_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What is left to do once the engines' answers and netlink's updates are being read.
 pub struct Start {
@@ -184,7 +189,7 @@ impl Start {
             };
             self.start_sessions(daemon, &mut xdp, handover).await.map(|resumed| (scrapes, resumed))
         };
-        let (scrapes, has_resumed) = started
+        let (mut scrapes, has_resumed) = started
             .await
             .map_err(|error| give_up(error, &context.daemon, xdp.pins(), handover, is_first))?;
         daemon.process.is_running.set(true);
@@ -196,6 +201,9 @@ impl Start {
         drop(xdp);
         if has_resumed {
             daemon.learn_conditions().await?;
+        }
+        if let (None, Some(address)) = (&scrapes, context.daemon.metrics) {
+            scrapes = timeout(PORT_PATIENCE, metrics::bind_when_free(address)).await.ok();
         }
         let count = daemon.sessions.read().len();
         info!("running {count} sessions; control socket {}", context.daemon.socket.display());
