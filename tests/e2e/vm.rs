@@ -47,6 +47,17 @@ fn a_vlan_device_meets_a_session_that_tags_for_itself() {
     .unwrap();
     lab.side(A).run("ping -c 1 -W 5 198.51.100.2").unwrap();
     assert_no_downs(&pair);
+
+    // Its parent's index there is that of another device here.
+    Side::BOTH.iter().for_each(|&side| {
+        drop(lab.side(side).ip("link add parent index 77 type veth peer name unused").unwrap())
+    });
+    lab.side(B)
+        .ip(&format!("link add link parent name moved netns {} type vlan id 9", lab.side(A).path()))
+        .unwrap();
+    let doctor = format!("{} doctor --interface moved", binary("vccvctl").display());
+    let said = lab.side(A).command("sh").args(["-c", &doctor]).output().unwrap().stdout;
+    assert_contains(&String::from_utf8_lossy(&said), &["its parent is in another namespace"]);
 }
 
 #[test]

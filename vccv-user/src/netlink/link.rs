@@ -157,6 +157,8 @@ impl From<&LinkMessage> for Link {
                         if let InfoVlan::Id(id) = item { Some(*id) } else { None }
                     });
                     let service = items.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Ad));
+                    // An index in another namespace would name some other device here.
+                    let parent = if namespace.is_some() { 0 } else { parent };
                     LinkKind::Vlan { parent, tag: Vlan { id: id.unwrap_or(0), service } }
                 }
                 LinkInfo::Data(InfoData::Bond(items)) => LinkKind::Bond {

@@ -134,6 +134,11 @@ impl Bindings {
         }
     }
 
+    /// A peer that follows §7.2 never answers our withdrawals for the C bit.
+    pub fn expect_no_answers(&mut self) {
+        self.all.values_mut().for_each(|binding| binding.c_bit.may_be_released = false);
+    }
+
     pub fn has_stale(&self) -> bool {
         self.all.values().any(|binding| binding.is_stale)
     }

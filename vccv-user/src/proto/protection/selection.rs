@@ -57,6 +57,8 @@ impl Member {
             Assessment::Failed => self.fail(),
             Assessment::Held if condition.state == State::AdminDown => self.fail(),
             Assessment::Held => {}
+            // The peer ends its AdminDown, or pings are added. Neither speaks against the path.
+            Assessment::Starting if condition.has_been_up => {}
             _ => self.interrupt(),
         }
     }
@@ -78,6 +80,9 @@ pub struct Selection {
     pub is_forced: bool,
     /// Nothing says that the two lead to different PEs.
     pub has_one_peer: bool,
+    /// The peer had one in standby when this move began. Its messages for the two may overtake
+    /// each other, so for a moment neither may show that.
+    pub peer_kept_standby: bool,
 }
 
 fn pack(flags: &[bool]) -> u8 {
@@ -106,7 +111,8 @@ impl Selection {
         self.members[place] = old.members[old_place];
         if old.selected == old_place {
             (self.selected, self.is_moving, self.is_forced) = (place, old.is_moving, old.is_forced);
-            self.is_unconfirmed = old.is_unconfirmed;
+            (self.is_unconfirmed, self.peer_kept_standby) =
+                (old.is_unconfirmed, old.peer_kept_standby);
         }
     }
 
@@ -128,6 +134,7 @@ impl Selection {
             self.switch(false);
         }
         self.is_moving &= self.is_pair();
+        self.peer_kept_standby = self.peer_keeps_standby();
         self.is_unconfirmed &= self.own().peer_standby;
         self.is_forced &= self.selected != self.primary;
     }
@@ -149,7 +156,12 @@ impl Selection {
         self.is_moving
             && self.has_one_peer
             && self.other().standing == Standing::Works
-            && self.members.iter().any(|member| member.peer_standby)
+            && self.peer_keeps_standby()
+    }
+
+    fn peer_keeps_standby(&self) -> bool {
+        self.members.iter().any(|member| member.peer_standby)
+            || (self.peer_kept_standby && self.is_moving)
     }
 
     /// Laid out as [`vccv_common::forward::Selection`], which the XDP program reads.
@@ -160,7 +172,13 @@ impl Selection {
             pack(&flags) << 2 | m.standing as u8
         };
         let receives = sends | u8::from(self.hears_other()) << (1 - self.selected);
-        let flags = pack(&[self.is_moving, self.is_forced, self.has_one_peer, self.is_unconfirmed]);
+        let flags = pack(&[
+            self.is_moving,
+            self.is_forced,
+            self.has_one_peer,
+            self.is_unconfirmed,
+            self.peer_kept_standby,
+        ]);
         let ([selected, primary], [a, b]) =
             ([self.selected as u8, self.primary as u8], self.members.map(member));
         u64::from_ne_bytes([sends, receives, selected, primary, flags, self.moves, a, b])
@@ -174,7 +192,7 @@ impl Selection {
             let standing = [Absent, Unknown, Works, Failed][usize::from(bits & 3)];
             Member { standing, peer_standby, peer_asks, is_locked, waits, is_held }
         };
-        let [is_moving, is_forced, has_one_peer, is_unconfirmed] = unpack(flags);
+        let [is_moving, is_forced, has_one_peer, is_unconfirmed, peer_kept_standby] = unpack(flags);
         let [selected, primary] = [selected, primary].map(|place| usize::from(place & 1));
         Self {
             members: members.map(member),
@@ -185,6 +203,7 @@ impl Selection {
             is_forced,
             has_one_peer,
             is_unconfirmed,
+            peer_kept_standby,
         }
     }
 }

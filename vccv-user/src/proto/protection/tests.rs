@@ -36,6 +36,8 @@ struct Pair {
     now: Instant,
     ends: [End; 2],
     delay: Nanos,
+    /// What each place takes beyond that.
+    lags: [Nanos; 2],
     /// Milliseconds in which one end sent where the other did not listen.
     lossy_ms: u64,
 }
@@ -55,7 +57,13 @@ impl Pair {
             told: [None; 2],
             inbox: VecDeque::new(),
         };
-        Self { now: Instant(0), ends: policies.map(end), delay: 5 * MILLISECOND, lossy_ms: 0 }
+        Self {
+            now: Instant(0),
+            ends: policies.map(end),
+            delay: 5 * MILLISECOND,
+            lags: [0; 2],
+            lossy_ms: 0,
+        }
     }
 
     fn working(policies: [Policy; 2]) -> Self {
@@ -110,7 +118,8 @@ impl Pair {
             let status =
                 Status::STANDBY.when(role.standby) | Status::REQUEST_SWITCHOVER.when(role.requests);
             if end.told[place].replace(status) != Some(status) {
-                peer.inbox.push_back((self.now + self.delay, place, status));
+                peer.inbox.push_back((self.now + self.delay + self.lags[place], place, status));
+                peer.inbox.make_contiguous().sort_by_key(|&(at, ..)| at);
             }
         }
     }
@@ -245,5 +254,39 @@ fn after_any_history_both_ends_come_to_rest_on_the_same_pseudowire() {
         let (before, [a, b]) = ((moves(&pair), pair.lossy_ms), pair.active());
         pair.run(12_000);
         assert!(a.is_some() && a == b && (moves(&pair), pair.lossy_ms) == before, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_switchover_between_paths_of_unequal_delay_loses_no_frame_in_flight() {
+    for lags in [[0, 20], [20, 0]] {
+        let mut pair = Pair::working([REVERTIVE; 2]);
+        (pair.delay, pair.lags) = (0, lags.map(|lag| lag * MILLISECOND));
+        let mut sent: Vec<[Option<usize>; 2]> = Vec::new();
+        for now in 0..10_000 {
+            if now % 5000 == 100 {
+                pair.command(0);
+            }
+            pair.run(1);
+            sent.push(pair.active());
+            for (from, place) in [(0, 0), (0, 1), (1, 0), (1, 1)].into_iter().filter(|_| now >= 20)
+            {
+                let receives = pair.ends[1 - from].selection.to_word().to_ne_bytes()[1];
+                let arrives = sent[now - lags[place] as usize][from] == Some(place);
+                assert!(!arrives || receives >> place & 1 == 1, "{lags:?} at {now}");
+            }
+        }
+        assert_eq!([sent[4999], sent[9999]], [[Some(1); 2], [Some(0); 2]]);
+    }
+}
+
+#[test]
+fn a_handshake_after_the_peers_shutdown_is_no_failure_but_a_new_session_must_prove_itself() {
+    for (has_been_up, standing) in [(true, Standing::Works), (false, Standing::Failed)] {
+        let mut member = Member { standing: Standing::Works, ..Member::default() };
+        for assessment in [Assessment::Held, Assessment::Starting] {
+            member.follow(&Condition { assessment, has_been_up, ..Condition::default() });
+        }
+        assert_eq!(member.standing, standing);
     }
 }

@@ -21,6 +21,8 @@ use crate::wire::ldp::{
 const TIME_TO_OPEN: Nanos = 15 * SECOND;
 /// For a peer that has withdrawn a mapping for its C bit.
 const TIME_TO_MAP_AGAIN: Nanos = SECOND;
+/// For a peer that answers when we do so, as FRR does.
+const TIME_TO_ANSWER: Nanos = 10 * SECOND;
 /// For a refused hello, whose hold time may be infinite.
 const LONGEST_MEMORY: Nanos = 120 * SECOND;
 /// The least and most delay before another attempt, after a lost connection and after a refusal (§2.5.3).
@@ -88,6 +90,8 @@ pub struct Neighbor {
     backoff: Nanos,
     stale_until: Instant,
     release_due: Instant,
+    /// After this, a Release cannot be the answer to a withdrawal of ours for the C bit.
+    answers_end: Instant,
     /// The part of the stream that makes no whole PDU yet.
     received: BytesMut,
     last_id: u32,
@@ -114,6 +118,7 @@ impl Neighbor {
             backoff: 0,
             stale_until: now + settings.restart_hold,
             release_due: Instant::NEVER,
+            answers_end: Instant::NEVER,
             received: BytesMut::new(),
             last_id: 0,
             actions: VecDeque::new(),
@@ -342,6 +347,9 @@ impl Neighbor {
                 if kind == Kind::Withdraw && message.status.is_some() {
                     self.release_due = now + TIME_TO_MAP_AGAIN;
                 }
+                if kind == Kind::Mapping {
+                    self.answers_end = now + TIME_TO_ANSWER;
+                }
                 self.bindings.handle_message(message)
             }
             _ => self.fail(now, refuse(code::SHUTDOWN)),
@@ -434,7 +442,7 @@ impl Neighbor {
         let adjacency = self.adjacency.map_or(Instant::NEVER, |adjacency| adjacency.expires);
         [self.next_hello, self.expires, self.next_keepalive, self.stale_until, self.attempt_due()]
             .into_iter()
-            .fold(adjacency.min(self.release_due), Instant::min)
+            .fold(adjacency.min(self.release_due).min(self.answers_end), Instant::min)
     }
 
     /// Runs the timers, and gives the next thing to do.
@@ -455,6 +463,10 @@ impl Neighbor {
         if self.release_due <= now {
             self.release_due = Instant::NEVER;
             self.bindings.release_withdrawn();
+        }
+        if self.answers_end <= now {
+            self.answers_end = Instant::NEVER;
+            self.bindings.expect_no_answers();
         }
         if self.next_hello <= now {
             let Settings { hello_hold_seconds: hold_seconds, transport, .. } = self.settings;

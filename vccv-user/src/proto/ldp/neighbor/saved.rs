@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Adjacency, Neighbor, Phase, Settings, TIME_TO_MAP_AGAIN};
+use super::{Adjacency, Neighbor, Phase, Settings, TIME_TO_ANSWER, TIME_TO_MAP_AGAIN};
 use crate::proto::ldp::binding::{Binding, CBit, Mapping, about, element};
 use crate::proto::ldp::bindings::Bindings;
 use crate::proto::time::{Instant, Nanos};
@@ -143,6 +143,7 @@ impl Neighbor {
             expires: now + saved.keepalive_ns,
             next_keepalive: now,
             release_due: now + TIME_TO_MAP_AGAIN,
+            answers_end: now + TIME_TO_ANSWER,
             stale_until: if saved.has_stale { new.stale_until } else { Instant::NEVER },
             received: hex::decode(&saved.received).map_err(|_| DAMAGED)?[..].into(),
             last_id: saved.last_message_id,

@@ -100,3 +100,14 @@ fn a_withdrawal_for_the_c_bit_is_released_only_if_no_mapping_follows() {
         assert_eq!(releases.count(), usize::from(!maps_again));
     }
 }
+
+#[test]
+fn a_release_long_after_our_withdrawal_starts_a_renegotiation() {
+    use Kind::*;
+    let mut pair = scripted(true);
+    say(&mut pair, Mapping, false, None);
+    pair.run(11);
+    assert_eq!(say(&mut pair, Release, false, None), []);
+    say(&mut pair, Withdraw, false, None);
+    assert_eq!(say(&mut pair, Request, true, None), [(Mapping, true)]);
+}
