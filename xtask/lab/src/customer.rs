@@ -58,15 +58,23 @@ impl Customer {
         let (sender, receiver) = (self.socket()?, to.socket()?);
         // The number of the last frame that was sent, and of the last one to send.
         let (sent, last) = (AtomicU32::new(0), AtomicU32::new(600_000));
-        let mut arrivals: Vec<(Duration, u32)> = Vec::new();
-        let mut wait_for_frames = || {
-            let (goal, start) = (sent.load(Relaxed) + 20, Instant::now());
-            while arrivals.last().is_none_or(|&(_, number)| number < goal) {
-                ensure!(start.elapsed() < PATIENCE, "the customer's frames do not get through");
-                let frames = receiver.collect(PERIOD)?;
+        let arrived = AtomicU32::new(0);
+        let receive = || {
+            let mut arrivals: Vec<(Duration, u32)> = Vec::new();
+            while sent.load(Relaxed) < last.load(Relaxed) {
+                let frames = receiver.collect(10 * PERIOD)?;
                 arrivals.extend(
                     frames.iter().filter_map(|(time, frame)| Some((*time, number(frame)?))),
                 );
+                arrived.store(arrivals.last().map_or(0, |&(_, number)| number), Relaxed);
+            }
+            anyhow::Ok(Delivery { arrivals })
+        };
+        let wait_for_frames = || {
+            let (goal, start) = (sent.load(Relaxed) + 20, Instant::now());
+            while arrived.load(Relaxed) < goal {
+                ensure!(start.elapsed() < PATIENCE, "the customer's frames do not get through");
+                sleep(PERIOD);
             }
             Ok(())
         };
@@ -79,14 +87,14 @@ impl Customer {
             anyhow::Ok(())
         };
         scope(|scope| {
-            let sending = scope.spawn(send);
+            let (sending, receiving) = (scope.spawn(send), scope.spawn(receive));
             let result = {
                 let _end = End(&last);
                 wait_for_frames().and_then(|()| work()).and_then(|()| wait_for_frames())
             };
-            sending.join().map_err(|_| anyhow!("the sender panicked"))?.and(result)
-        })?;
-        Ok(Delivery { arrivals })
+            let delivery = receiving.join().map_err(|_| anyhow!("the receiver panicked"))?;
+            sending.join().map_err(|_| anyhow!("the sender panicked"))?.and(result).and(delivery)
+        })
     }
 }
 
@@ -106,6 +114,10 @@ fn number(frame: &[u8]) -> Option<u32> {
 impl Delivery {
     fn numbers(&self) -> HashSet<u32> {
         self.arrivals.iter().map(|&(_, number)| number).collect()
+    }
+
+    pub fn arrived(&self) -> usize {
+        self.arrivals.len()
     }
 
     /// Between the first and the last that arrived.

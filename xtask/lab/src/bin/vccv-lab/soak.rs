@@ -1,11 +1,14 @@
-//! Maltreats one daemon, and counts the downs that it, its peer and BIRD see.
+//! Maltreats one daemon, and counts the downs that it, its peer and BIRD see, and the frames
+//! that a customer loses.
 
+use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use vccv_lab::configs::{ip_peer, label, pseudowires};
+use vccv_lab::customer::Customer;
 use vccv_lab::failover::Failover;
 use vccv_lab::peers::{self, Make, Neighbour, Peer};
 use vccv_lab::{Lab, Side, Vccvd, wait};
@@ -19,6 +22,8 @@ use crate::usage::{self, CPUS};
 const SESSIONS: u32 = 2000;
 const FLOOD_RATE: u32 = 100_000;
 const BIRD_ADDRESSES: [&str; 2] = ["198.19.255.1", "198.19.255.2"];
+/// A stream of customers' frames is bounded, so no phase may be longer.
+const LONGEST_PHASE: Duration = Duration::from_secs(500);
 /// Memory that grows by less than this is flat.
 const SLACK_MIB: f64 = 2.0;
 
@@ -33,6 +38,7 @@ struct Soak {
     a: Vccvd,
     b: Vccvd,
     bird: Peer,
+    customers: Rc<[Customer; 2]>,
     lab: Lab,
     /// Sessions that were cut on purpose. Each is one down at each end.
     injected: u64,
@@ -46,8 +52,15 @@ fn config(side: Side) -> String {
         BIRD_ADDRESSES[1],
         "interface = 'eth1'\ninterval = '100ms'",
     );
+    let forwards = format!(
+        "interval = '10ms'\nnext_hop_mac = '{}'\nforward = true\nattachment_circuit = 'eth2'\n",
+        side.other().mac()
+    );
+    let (primary, backup) = (SESSIONS + 1, SESSIONS + 2);
     format!("cpus = [{}]\n", CPUS[side as usize])
         + &contender::our_config(Contender::Pseudowires, side, SESSIONS, 10_000)
+        + &pseudowires(side, primary..primary + 1, &forwards)
+        + &pseudowires(side, backup..backup + 1, &format!("{forwards}backup_for = 'pw{primary}'"))
         + if side == Side::A { &bird } else { "" }
 }
 
@@ -67,9 +80,11 @@ impl Soak {
             &[Neighbour { interface: "eth1", local, remote }],
             &options,
         )?;
+        let [near, far] = Side::BOTH.map(|side| Customer::attach(lab.side(side), "eth2"));
+        let customers = Rc::new([near?, far?]);
         let [a, b] = Vccvd::pair(&lab, config)?;
         wait::pause(Duration::from_secs(2))?;
-        Ok(Self { a, b, bird, lab, injected: 0, has_failed: false })
+        Ok(Self { a, b, bird, customers, lab, injected: 0, has_failed: false })
     }
 
     fn false_downs(&self) -> Result<[i64; 3]> {
@@ -88,12 +103,16 @@ impl Soak {
 
     fn phase(&mut self, work: impl FnOnce(&mut Self) -> Result<String>) -> Result<()> {
         let before = self.false_downs()?;
-        let name = work(self).inspect_err(|_| self.print_warnings())?;
-        wait::pause(Duration::from_secs(1))?;
+        let (customers, mut name) = (self.customers.clone(), String::new());
+        let delivery = customers[0].stream(&customers[1], || {
+            name = work(self).inspect_err(|_| self.print_warnings())?;
+            wait::pause(Duration::from_secs(1))
+        })?;
         let after = self.false_downs()?;
         let [a, b, bird] = [0, 1, 2].map(|index| after[index] - before[index]);
-        println!("{name:58} {a:6} {b:6} {bird:6}");
-        if after != before {
+        let (arrived, lost, twice) = (delivery.arrived(), delivery.lost(), delivery.duplicates());
+        println!("{name:46} {a:6} {b:6} {bird:6} {arrived:9} {lost:6} {twice:6}");
+        if after != before || lost + twice > 0 {
             self.has_failed = true;
             self.print_warnings();
         }
@@ -202,7 +221,8 @@ impl Soak {
 pub fn run(options: &Options) -> Result<()> {
     let mut soak = Soak::start()?;
     println!("{SESSIONS} pseudowires at 10 ms x 3, and BIRD at 100 ms x 3.\n");
-    println!("{:58} {:>6} {:>6} {:>6}", "False downs", "ours", "peer", "BIRD");
+    println!("{:46} {:^20} {:^23}", "", "False downs", "A customer's frames");
+    println!("{:46}   ours   peer   BIRD   arrived   lost  twice", "");
     soak.repeat(20, "restarts", |soak, _| soak.a.restart())?;
     soak.repeat(20, "kills", |soak, _| {
         soak.a.end(Signal::SIGKILL)?;
@@ -214,11 +234,12 @@ pub fn run(options: &Options) -> Result<()> {
     let (start, span, before) =
         (Instant::now(), Duration::from_secs(60 * options.minutes), soak.footprint()?);
     soak.repeat(100, "reloads", Soak::reload)?;
-    soak.phase(|soak| soak.hog(span / 10))?;
-    soak.phase(|soak| soak.flood(span / 10))?;
-    soak.phase(|soak| {
-        soak.endure(span.saturating_sub(start.elapsed())).map(|()| "the rest of the time".into())
-    })?;
+    soak.phase(|soak| soak.hog((span / 10).min(LONGEST_PHASE)))?;
+    soak.phase(|soak| soak.flood((span / 10).min(LONGEST_PHASE)))?;
+    while let Some(left) = span.checked_sub(start.elapsed()) {
+        let part = left.min(LONGEST_PHASE);
+        soak.phase(|soak| soak.endure(part).map(|()| format!("{} s more", part.as_secs())))?;
+    }
     let after = soak.footprint()?;
     println!("\nInjected failures: {}, all detected at both ends.", soak.injected);
     println!(
@@ -236,7 +257,7 @@ pub fn run(options: &Options) -> Result<()> {
     let mut outages = (0..5).map(|_| failover.cut_primary()).collect::<Result<Vec<Duration>>>()?;
     outages.sort();
     println!("Outages in five switches of examples/hook: {outages:.0?}.");
-    ensure!(!has_failed, "there were false downs");
+    ensure!(!has_failed, "there were false downs, or a customer's frames were lost or repeated");
     ensure!(after.0 < before.0 + SLACK_MIB && after.1 <= before.1, "memory or descriptors grew");
     Ok(())
 }
