@@ -42,13 +42,17 @@ fn decode_agrees_with_tshark() {
         ("ldp", "pseudowire", "ldp.msg.tlv.fec.pw.pwid"),
         ("ldp", "mtu", "ldp.msg.tlv.fec.vc.intparam.mtu"),
         ("ldp", "pw_type", "ldp.msg.tlv.fec.pw.pwtype"),
+        ("ldp", "label", "ldp.msg.tlv.generic.label"),
+        ("ldp", "hold_s", "ldp.msg.tlv.hello.hold"),
+        ("ldp", "keepalive_s", "ldp.msg.tlv.sess.ka"),
+        ("ldp", "max_pdu", "ldp.msg.tlv.sess.mxpdu"),
     ];
     let number = |text: &str| {
         text.strip_prefix("0x")
             .map_or_else(|| text.parse::<u64>(), |hex| u64::from_str_radix(hex, 16))
             .unwrap()
     };
-    let mut compared = [0; 9];
+    let mut compared = [0; 13];
     for entry in ["packetlife", "ryu", "tcpdump"]
         .into_iter()
         .flat_map(|dir| std::fs::read_dir(capture(dir)).unwrap())
@@ -61,7 +65,7 @@ fn decode_agrees_with_tshark() {
         let fields = [&["frame.number"][..], &pairs.map(|pair| pair.2)].concat();
         for row in tshark::read(
             &path,
-            "(bfd || mpls-echo || ldp.msg.tlv.fec.pw.pwid) && !_ws.malformed && !icmp",
+            "(bfd || mpls-echo || ldp.msg.id) && !_ws.malformed && !icmp",
             &[],
             &fields,
         ) {

@@ -190,9 +190,10 @@ fn types_that_differ_stay_down_and_say_why(offload: &str) {
     };
     let a = start(A, "cc = 'ach'", "cv = 'bfd-ach'");
     let _b = start(B, "cc = 'router-alert'", "cv = 'bfd-udp'\nlocal_address = '192.0.2.2'");
-    for (name, why, counter) in
-        [("pw0", "another CC type", "wrong_cc_type"), ("pw1", "another CV type", "wrong_cv_type")]
-    {
+    for (name, why, counter) in [
+        ("pw0", "CC type \"router-alert\"", "wrong_cc_type"),
+        ("pw1", "CV type \"bfd-udp\"", "wrong_cv_type"),
+    ] {
         let session = a
             .wait_for(name, |s| s.reason.as_ref().is_some_and(|reason| reason.contains(why)))
             .unwrap();

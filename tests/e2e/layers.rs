@@ -45,7 +45,7 @@ fn a_layer_uses_none_that_comes_after_it() {
 
 #[test]
 fn an_owner_uses_only_the_owners_that_it_may() {
-    let owners: [(&str, &[&str]); 10] = [
+    let owners: [(&str, &[&str]); 11] = [
         ("sessions", &[]),
         ("engines", &[]),
         ("settings", &[]),
@@ -54,6 +54,7 @@ fn an_owner_uses_only_the_owners_that_it_may() {
         ("oam", &["sessions", "engines"]),
         ("actions", &["sessions", "settings"]),
         ("ldp", &["sessions"]),
+        ("diagnosis", &["sessions"]),
         ("control/events", &["sessions", "engines"]),
         ("control/capture", &["sessions", "engines"]),
     ];

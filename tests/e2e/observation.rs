@@ -144,7 +144,7 @@ fn a_capture_has_both_directions_of_the_chosen_sessions_and_no_password() {
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn top_draws_and_filters_in_a_terminal() {
+fn top_fits_a_small_terminal_filters_and_opens_a_session() {
     let lab = Lab::bridged().unwrap();
     let [a, _b] = simple_pair(&lab, "", 12);
     let tmux = |words: &[&str]| {
@@ -157,15 +157,26 @@ fn top_draws_and_filters_in_a_terminal() {
         binary("vccvctl").display(),
         a.socket.display()
     );
-    tmux(&["new-session", "-d", "-x", "120", "-y", "36", &top]).unwrap();
+    tmux(&["new-session", "-d", "-x", "80", "-y", "24", &top]).unwrap();
     let shows = |check: &dyn Fn(&str) -> bool| {
-        wait::until("the screen", || Ok(check(&tmux(&["capture-pane", "-p"])?))).unwrap()
+        let screen = || tmux(&["capture-pane", "-p"]);
+        wait::until("the screen", || Ok(check(&screen()?)))
+            .unwrap_or_else(|_| panic!("{}", screen().unwrap()))
     };
-    shows(&|screen| screen.contains("pw7") && screen.contains("pw11"));
+    shows(&|screen| screen.contains("pw7") && screen.contains("pw10"));
     tmux(&["send-keys", "/", "pw1", "Enter"]).unwrap();
     shows(&|screen| !screen.contains("pw7") && screen.contains("pw11"));
     a.ctl("disable pw11").unwrap();
     shows(&|screen| screen.contains("admin-down"));
+    lab.cut(B, "").unwrap();
+    tmux(&["resize-window", "-x", "80", "-y", "12"]).unwrap();
+    shows(&|screen| {
+        screen.lines().count() == 12 && screen.matches("the peer's packets stopped").count() == 2
+    });
+    tmux(&["send-keys", "Down", "Enter"]).unwrap();
+    shows(&|screen| screen.contains("pw10 (pseudowire on eth0)") && screen.contains("Check"));
+    tmux(&["send-keys", "Escape"]).unwrap();
+    shows(&|screen| screen.contains("NAME") && screen.contains("pw11"));
     tmux(&["send-keys", "q"]).unwrap();
     wait::until("top to end", || Ok(tmux(&["has-session"]).is_err())).unwrap();
 }
@@ -180,6 +191,12 @@ fn the_doctor_names_each_fault_with_its_remedy() {
         &lab.side(A).run(&format!("{doctor} eth0")).unwrap(),
         &["the kernel accepts it", "veth has XDP", "ethtool -K eth0 rxvlan off"],
     );
+    let mut a = Vccvd::start(&lab, A, &pseudowires(A, 0..1, "")).unwrap();
+    let running = lab.side(A).run(&format!("{doctor} eth0")).unwrap();
+    assert_contains(&running, &[&format!("a running vccvd has it, process {}", a.pid())]);
+    assert!(!running.contains("cleanup"), "{running}");
+    a.end(Signal::SIGKILL).unwrap();
+    assert_contains(&lab.side(A).run(&format!("{doctor} eth0")).unwrap(), &["vccvctl cleanup"]);
     let failed = lab
         .side(A)
         .command("setpriv")

@@ -177,3 +177,56 @@ fn added_sessions_outlast_reloads_restarts_and_crashes() {
     a.rewrite(&(own + &pseudowires(A, 1..2, ""))).unwrap();
     assert_contains(&a.ctl("reload").unwrap_err().to_string(), &["a session that was added"]);
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_dry_run_foretells_a_reload_of_included_files_and_changes_nothing() {
+    let lab = Lab::bridged().unwrap();
+    let write = |keys: [&str; 4], last: u32| {
+        let one = |(index, keys): (u32, &str)| {
+            pseudowires(A, index..index + 1, &format!("{TIMERS}{keys}"))
+        };
+        let text: String = (0..).zip(keys).chain([(last, "")]).map(one).collect();
+        std::fs::write(lab.file("more.conf"), text).unwrap();
+    };
+    write([""; 4], 4);
+    let config =
+        |side| if side == A { "include = ['*.conf']".into() } else { pseudowires(B, 0..5, TIMERS) };
+    let [a, b] = Vccvd::pair(&lab, config).unwrap();
+    write(["", "description = 'Acme'\nrx_interval = '200ms'", "cc = 0x03", "vlans = [7]"], 5);
+    let preview = json_of(&a, "reload --dry-run");
+    assert_eq!(
+        [&preview["would_flap"], &preview["may_flap"]].map(ToString::to_string),
+        [r#"["pw2","pw4"]"#, r#"["pw3"]"#]
+    );
+    let lines = [
+        "would change pw1\n",
+        "+ timers: tx 100ms, rx 200ms",
+        "would change pw2: it FLAPS",
+        "would remove pw4: it GOES DOWN",
+        "would add pw5",
+    ];
+    assert_contains(&a.ctl("reload --dry-run").unwrap(), &lines);
+    assert_contains(
+        &a.ctl(&format!("check --sessions {}", a.config.display())).unwrap(),
+        &["pw3 (pseudowire)", "VLAN 7, MPLS in 1003"],
+    );
+    outlast_detection(&b, "pw4");
+    assert_no_downs([&a, &b]);
+
+    let applied = json_of(&a, "reload");
+    for key in ["added", "changed", "removed", "unchanged", "warnings"] {
+        assert_eq!(applied[key], preview[key], "{key}");
+    }
+    assert_contains(applied["warnings"][0].as_str().unwrap(), &["more.conf:", "not as a mask"]);
+    ["pw2", "pw3", "pw4"]
+        .iter()
+        .for_each(|name| drop(b.wait_for(name, |s| s.down_count > 0).unwrap()));
+    assert_eq!(["pw0", "pw1"].map(|name| b.session(name).unwrap().down_count), [0; 2]);
+    assert_contains(&a.ctl("show pw1").unwrap(), &["Description", "Acme"]);
+    std::fs::write(lab.file("more.conf"), "nonsense").unwrap();
+    assert_contains(
+        &a.ctl("reload --dry-run").unwrap_err().to_string(),
+        &["more.conf:1: not valid TOML"],
+    );
+}

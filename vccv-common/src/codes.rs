@@ -51,6 +51,8 @@ pub const PROTOCOL_L2TP: u8 = 115;
 pub const PROTOCOL_SCTP: u8 = 132;
 pub const PORT_LSP_PING: u16 = 3503;
 pub const PORT_BFD: u16 = 3784;
+pub const PORT_BFD_MULTIHOP: u16 = 4784;
+pub const PORT_BFD_ON_LAG: u16 = 6784;
 
 pub const UDP_LEN: usize = 8;
 /// A BFD control packet without authentication.

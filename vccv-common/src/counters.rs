@@ -68,6 +68,22 @@ drop_reasons! {
     Blocked => blocked,
 }
 
+impl Reason {
+    /// The message may be of a type that was not agreed. A control word where none is
+    /// expected reads as a bad IP header.
+    #[inline(always)]
+    pub fn is_wrong_type(self) -> bool {
+        matches!(
+            self,
+            Self::WrongCc
+                | Self::WrongCv
+                | Self::UnknownChannel
+                | Self::WrongIpVersion
+                | Self::BadIp
+        )
+    }
+}
+
 /// The value of the per-CPU `counters` map.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]

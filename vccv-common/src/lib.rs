@@ -8,5 +8,6 @@ pub mod codes;
 pub mod counters;
 pub mod forward;
 pub mod maps;
+pub mod near_miss;
 pub mod shared;
 pub mod tag;

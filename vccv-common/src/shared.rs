@@ -6,8 +6,8 @@
 //! than the rest of a packet's handling.
 
 /// Raised whenever the pinned maps change shape. Version 2 adds `peers`, version 3 the
-/// forwarder's maps, and version 4 the dispatcher.
-pub const LAYOUT_VERSION: u32 = 4;
+/// forwarder's maps, version 4 the dispatcher, and version 5 `near_misses`.
+pub const LAYOUT_VERSION: u32 = 5;
 
 pub const MAX_ENGINES: usize = 64;
 

@@ -9,6 +9,7 @@ mod burst;
 mod forwarder;
 mod heartbeat;
 mod maps;
+mod near_miss;
 mod packet;
 mod ring;
 
@@ -63,6 +64,9 @@ fn run(ctx: &XdpContext) -> Option<u32> {
         Disposition::Drop { session, reason } => {
             let heartbeat = maps::heartbeat(session)?;
             count_drop(counters, heartbeat, reason);
+            if reason.is_wrong_type() {
+                near_miss::vccv_near_miss(ctx.ctx, 1);
+            }
             if heartbeat.mode & MODE_CAPTURE == 0 || reason == Reason::Blocked {
                 return Some(XDP_DROP);
             }

@@ -1,11 +1,12 @@
 //! Packet memory, accessed in a way that the verifier can follow.
 
 use aya_ebpf::helpers::generated::{
-    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 use vccv_common::classify::Frame;
 use vccv_common::forward;
+use vccv_common::shared::MAX_FRAME;
 
 /// Hides what the compiler knows about a value, so that it keeps a bounds check
 /// which the verifier needs to see.
@@ -37,6 +38,24 @@ impl Packet<'_> {
         // For one byte the compiler would test `start < end`, from which the verifier learns nothing.
         let past = if N == 1 { opaque(start + 1) } else { start + N };
         (past <= end as usize).then_some(start as *mut [u8; N])
+    }
+
+    /// Returns the frame's length, or `None` if it does not fit.
+    #[inline(always)]
+    pub fn copy_to(&self, buffer: &mut [u8; MAX_FRAME]) -> Option<usize> {
+        let len = self.size();
+        if len > MAX_FRAME {
+            return None;
+        }
+        // Checked apart, or the compiler makes one comparison that the verifier cannot follow.
+        let len = opaque(len);
+        if len < 14 {
+            return None;
+        }
+        // SAFETY: `len` bytes fit the buffer, and the helper checks them against the packet.
+        let status =
+            unsafe { bpf_xdp_load_bytes(self.0.ctx, 0, buffer.as_mut_ptr().cast(), len as u32) };
+        (status == 0).then_some(len)
     }
 
     #[inline(always)]
@@ -113,6 +132,11 @@ impl Frame for Packet<'_> {
     fn blur(&self, at: usize) -> usize {
         let unknown = self.0.ingress_ifindex();
         (opaque(at ^ unknown) ^ unknown) & 0xff
+    }
+
+    #[inline(always)]
+    fn note_near_miss(&self) {
+        crate::near_miss::vccv_near_miss(self.0.ctx, 0);
     }
 
     load!(u16_at, u16, "u16", u16::from_be);

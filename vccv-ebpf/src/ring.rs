@@ -2,14 +2,12 @@
 #![allow(non_upper_case_globals)]
 
 use aya_ebpf::btf_maps::{ArrayOfMaps, PerCpuArray, RingBuf};
-use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::XdpContext;
-use vccv_common::classify::Frame;
 use vccv_common::shared::{MAX_ENGINES, MAX_FRAME};
 
 use crate::maps::{Settings, value};
-use crate::packet::{Packet, opaque};
+use crate::packet::Packet;
 
 /// One for each engine. The loader makes them, and gives them their size.
 #[btf_map]
@@ -35,19 +33,8 @@ pub fn copy_to_engine(ctx: &XdpContext, session: u32, settings: &Settings) -> Op
 
 #[inline(always)]
 fn copy_of(ctx: &XdpContext) -> Option<&'static [u8]> {
-    let scratch = value(ring_scratch.get_ptr_mut(0))?.as_mut_ptr();
-    let len = Packet(ctx).size();
-    if len > MAX_FRAME {
-        return None;
-    }
-    // Checked apart, or the compiler makes one comparison that the verifier cannot follow.
-    let len = opaque(len);
-    if len < 14 {
-        return None;
-    }
-    // SAFETY: `len` bytes fit the scratch buffer, and the helper checks them against the packet.
-    unsafe {
-        (bpf_xdp_load_bytes(ctx.ctx, 0, scratch.cast(), len as u32) == 0)
-            .then(|| core::slice::from_raw_parts(scratch, len))
-    }
+    let scratch = value(ring_scratch.get_ptr_mut(0))?;
+    let len = Packet(ctx).copy_to(scratch)?;
+    // SAFETY: that many bytes fit. A slice's own bounds check would hide that from the verifier.
+    Some(unsafe { core::slice::from_raw_parts(scratch.as_ptr(), len) })
 }

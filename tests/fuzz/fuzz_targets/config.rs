@@ -7,7 +7,7 @@ thread_local!(static FILE: tempfile::NamedTempFile = tempfile::NamedTempFile::ne
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // It would name files of this machine.
-    if bytes.windows(5).any(|word| word == b"_file") {
+    if bytes.windows(5).any(|word| word == b"_file" || word == b"nclud") {
         return;
     }
     FILE.with(|file| {

@@ -1,6 +1,6 @@
 //! IP headers: single-hop BFD on the link, and the IP form of VCCV messages.
 
-use super::{Disposition, Frame, Tables, disposition, l2tp};
+use super::{Disposition, Frame, Tables, disposition, l2tp, near_miss};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, PeerKey};
@@ -19,11 +19,16 @@ pub(super) fn classify(
     if ip.version != version {
         return None;
     }
-    if !ip.is_bfd(frame) {
+    let port = if ip.protocol == PROTOCOL_UDP { frame.u16_at(ip.payload_at + 2)? } else { 0 };
+    if port != PORT_BFD {
         let has_l2tp = tables.features() & FEATURE_L2TP != 0;
-        return if has_l2tp { l2tp::classify(frame, &ip, ingress, tables) } else { None };
+        let found = if has_l2tp { l2tp::classify(frame, &ip, ingress, tables) } else { None };
+        let is_other_bfd = found.is_none() && matches!(port, PORT_BFD_MULTIHOP | PORT_BFD_ON_LAG);
+        return if is_other_bfd { near_miss(frame) } else { found };
     }
-    let session = tables.ip_peer(&ip.peer_key(frame, ingress)?)?;
+    let Some(session) = tables.ip_peer(&ip.peer_key(frame, ingress)?) else {
+        return near_miss(frame);
+    };
     Some(disposition(session, ip.bfd(frame, session)))
 }
 

@@ -1,7 +1,7 @@
 //! VCCV in an L2TPv3 session (RFC 3931 §4.1, RFC 5085 §6.1).
 
 use super::ip::Header;
-use super::{Disposition, Frame, Tables, disposition, vccv};
+use super::{Disposition, Frame, Tables, disposition, near_miss, vccv};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::{Ingress, L2tpKey};
@@ -38,7 +38,7 @@ pub(super) fn classify(
         session_id: frame.u32_at(at)?,
         local_port: ports & 0xffff,
     };
-    let session = tables.l2tp_session(&key)?;
+    let Some(session) = tables.l2tp_session(&key) else { return unexpected(frame, at + 4) };
     let cookie_at = at + 4;
     let sublayer_at = cookie_at + usize::from(session.cookie_len & 12);
     let [first] = frame.bytes(sublayer_at)?;
@@ -63,13 +63,22 @@ pub(super) fn classify(
         if refusal.is_none() {
             tables.note_missing_sublayer(session.channel.session);
         }
-        return None;
+        // Or its cookie has another length.
+        return unexpected(frame, cookie_at);
     }
     let result = match refusal {
         Some(reason) => Err(reason),
         None => vccv::message(frame, sublayer_at, true, session.channel),
     };
     Some(disposition(session.channel.session, result))
+}
+
+/// A near miss, if the V bit follows a cookie of any length. Data costs no more than that.
+#[inline(always)]
+fn unexpected(frame: &impl Frame, cookie_at: usize) -> Option<Disposition> {
+    let at = frame.blur(cookie_at);
+    let has_v_bit = |cookie_len: usize| frame.bytes(at + cookie_len) == Some([V_BIT]);
+    if has_v_bit(0) || has_v_bit(4) || has_v_bit(8) { near_miss(frame) } else { None }
 }
 
 /// Whether the sublayer at `at` names a channel of ours, and a whole message of that kind follows.

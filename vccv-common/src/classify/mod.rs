@@ -7,7 +7,10 @@
 mod ip;
 mod l2tp;
 mod mpls;
+mod near_miss;
 mod vccv;
+
+pub use near_miss::describe as describe_near_miss;
 
 #[deprecated = "use `Disposition`"]
 pub use self::Disposition as Verdict;
@@ -28,6 +31,10 @@ pub trait Frame {
     fn blur(&self, at: usize) -> usize {
         at
     }
+
+    /// No session takes the frame, and it has a mark of OAM.
+    #[inline(always)]
+    fn note_near_miss(&self) {}
 
     #[inline(always)]
     fn u16_at(&self, at: usize) -> Option<u16> {
@@ -86,7 +93,11 @@ pub enum Disposition {
 pub fn classify(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Disposition {
     match ethernet(frame, ifindex, tables) {
         Some(disposition) if !is_for_another(frame, tables) => disposition,
-        _ => Disposition::Pass,
+        Some(_) => {
+            frame.note_near_miss();
+            Disposition::Pass
+        }
+        None => Disposition::Pass,
     }
 }
 
@@ -131,6 +142,12 @@ fn ethernet(frame: &impl Frame, ifindex: u32, tables: &impl Tables) -> Option<Di
         ETHERTYPE_IPV6 => ip::classify(frame, at, 6, ingress, tables),
         _ => None,
     }
+}
+
+#[inline(always)]
+fn near_miss<T>(frame: &impl Frame) -> Option<T> {
+    frame.note_near_miss();
+    None
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Finds the label of one of our sessions, and tells OAM from customer data beneath it.
 
 use super::ip::Header;
-use super::{Disposition, Frame, Tables, disposition, vccv};
+use super::{Disposition, Frame, Tables, disposition, near_miss, vccv};
 use crate::codes::*;
 use crate::counters::Reason;
 use crate::maps::*;
@@ -30,10 +30,11 @@ impl Entry {
 #[inline(always)]
 pub(super) fn classify(
     frame: &impl Frame,
-    mut at: usize,
+    at: usize,
     ingress: Ingress,
     tables: &impl Tables,
 ) -> Option<Disposition> {
+    let (is_marked, first_byte) = oam_mark(frame, at, tables).unwrap_or_default();
     if tables.is_any_blocked() {
         let section = tables.label(&LabelKey { ingress, label: LABEL_GAL });
         if let Some(channel) = section.filter(|channel| tables.is_blocked(channel.session))
@@ -41,9 +42,23 @@ pub(super) fn classify(
         {
             return Some(disposition(channel.session, Err(Reason::Blocked)));
         }
-    } else if !has_oam_mark(frame, at, tables)? {
+    } else if !is_marked {
         return None;
     }
+    match find_session(frame, at, ingress, tables) {
+        // A flow label has TTL 1, so a mark alone says little. These start an ACH or an IP header.
+        None if matches!(first_byte, 0x10 | 0x45 | 0x46 | 0x60..=0x6f) => near_miss(frame),
+        found => found,
+    }
+}
+
+#[inline(always)]
+fn find_session(
+    frame: &impl Frame,
+    mut at: usize,
+    ingress: Ingress,
+    tables: &impl Tables,
+) -> Option<Disposition> {
     let mut alerted = false;
     let mut is_entropy = false;
     for depth in 0..MAX_LABELS {
@@ -87,10 +102,10 @@ fn carries_more(frame: &impl Frame, at: usize, entry: Entry) -> bool {
     !entry.is_bottom() && frame.u32_at(at).is_some_and(|next| Entry(next).label() != LABEL_GAL)
 }
 
-/// Whether any kind of OAM could be in the frame. Nearly every customer frame
-/// fails this, and so passes without a single lookup.
+/// Whether any kind of OAM could be in the frame, and the first byte after the labels. Nearly
+/// every customer frame has no mark, and so passes without a single lookup.
 #[inline(always)]
-fn has_oam_mark(frame: &impl Frame, mut at: usize, tables: &impl Tables) -> Option<bool> {
+fn oam_mark(frame: &impl Frame, mut at: usize, tables: &impl Tables) -> Option<(bool, u8)> {
     let mut marked = false;
     for _ in 0..MAX_LABELS {
         let entry = Entry(frame.u32_at(at)?);
@@ -98,7 +113,9 @@ fn has_oam_mark(frame: &impl Frame, mut at: usize, tables: &impl Tables) -> Opti
         marked |= entry.expires() | matches!(entry.label(), LABEL_ROUTER_ALERT | LABEL_GAL);
         if entry.is_bottom() {
             let has_lsps = || tables.features() & FEATURE_TP_LSP != 0;
-            return Some(marked || starts_ach(frame, at) || (has_lsps() && is_ip_bfd(frame, at)));
+            let [first] = frame.bytes(at).unwrap_or([0]);
+            let is_marked = marked || first >> 4 == 1 || (has_lsps() && is_ip_bfd(frame, at));
+            return Some((is_marked, frame.blur(first.into()) as u8));
         }
     }
     None
@@ -205,7 +222,9 @@ fn pseudowire(
     } else if control_word {
         // Type 1 may come with any TTL, 1 included.
         CC_ACH
-    } else if entry.expires() && is_ip_oam(frame, at, if takes_ttl { channel.cv } else { 0 }) {
+    } else if entry.expires()
+        && is_ip_oam(frame, at, if takes_ttl { channel.cv | CV_ICMP } else { 0 })
+    {
         // The peer may not be using type 3, so TTL 1 alone does not prove that this is OAM.
         CC_TTL
     } else {

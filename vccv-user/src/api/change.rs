@@ -1,5 +1,6 @@
 //! Requests that change sessions, and their replies.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,37 @@ impl fmt::Display for Changes {
             self.unchanged
         )
     }
+}
+
+/// The reply to `reload` and `add` in full. It can be read as [`Changes`] too.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Applied {
+    #[serde(flatten)]
+    pub changes: Changes,
+    /// About values that are valid, but look like mistakes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+/// The reply to `reload-dry-run`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Preview {
+    #[serde(flatten)]
+    pub applied: Applied,
+    /// By the name of a changed session.
+    pub differences: BTreeMap<String, Vec<Difference>>,
+    /// Sessions that work now, and that would be removed or started afresh.
+    pub would_flap: Vec<String>,
+    /// Sessions that work now, and go on only if the peer or the network suits the change.
+    pub may_flap: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Difference {
+    /// As in `vccvctl check --sessions`.
+    pub topic: String,
+    pub old: Option<String>,
+    pub new: Option<String>,
 }
 
 /// The reply to `clear`.

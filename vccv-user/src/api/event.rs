@@ -86,4 +86,7 @@ pub struct Captured {
     pub frame: String,
     /// Frames left out so far.
     pub lost: u64,
+    /// The frame is no session's, and `name` is that of the device on which it came.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub near_miss: bool,
 }

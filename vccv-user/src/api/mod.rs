@@ -10,7 +10,9 @@ mod session;
 mod stats;
 mod values;
 
-pub use change::{Advertisement, Changes, Cleared, Restarted, Signal};
+pub use change::{
+    Advertisement, Applied, Changes, Cleared, Difference, Preview, Restarted, Signal,
+};
 pub use event::{Captured, Event, Notice, PathChange, Signalling, StateChange};
 pub use ldp::{Ldp, Neighbor};
 pub use page::{Order, Page, PageRequest};
@@ -18,7 +20,7 @@ pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
 pub(crate) use session::UNMONITORED;
 pub use session::{Detail, Forwarding, Gaps, Mep, Path, Pseudowire, Session, Sessions, Timers};
-pub use stats::{Engine, Interface, Lateness, Stats, Transmit};
+pub use stats::{Engine, Interface, Lateness, NearMiss, Stats, Transmit};
 
 #[doc(inline)]
 pub use crate::{
@@ -69,8 +71,15 @@ pub enum Request {
     Capture {
         names: Vec<String>,
     },
+    /// The frames of near misses too. `names` may be empty.
+    CaptureNearMisses {
+        #[serde(default)]
+        names: Vec<String>,
+    },
     Ldp,
     Reload,
+    /// A request of its own, because an older daemon would ignore a field, and reload.
+    ReloadDryRun,
     /// Spreads sessions afresh over equal next hops and bond members.
     Rebalance,
     Restart,

@@ -20,6 +20,8 @@ pub struct Sessions {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
     pub name: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
     pub kind: Kind,
     /// Empty for a routed pseudowire that has no path.
     pub interface: String,
@@ -133,6 +135,12 @@ pub struct Detail {
     pub usable: Option<bool>,
     /// The latest changes, oldest first.
     pub history: Vec<super::StateChange>,
+    /// What to check, if it is not Up and nothing is wrong at this end.
+    #[serde(default)]
+    pub checks: Vec<String>,
+    /// Disagreements with the peer that need not keep it from being Up.
+    #[serde(default)]
+    pub hints: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! The reply to `stats`.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -35,6 +36,35 @@ pub struct Stats {
     pub pin_dir: Option<String>,
     pub interfaces: Vec<Interface>,
     pub engines: Vec<Engine>,
+    /// Of the last minute, newest first.
+    #[serde(default)]
+    pub near_misses: Vec<NearMiss>,
+    #[serde(default)]
+    pub near_misses_unlisted: usize,
+}
+
+/// Frames that look like OAM, and that no session takes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NearMiss {
+    /// The device, and not a bond or a VLAN device above it.
+    pub interface: String,
+    pub vlans: Vec<u16>,
+    /// Outermost first.
+    pub labels: Vec<u32>,
+    /// Of frames that are not MPLS.
+    pub source: Option<IpAddr>,
+    pub destination: Option<IpAddr>,
+    pub l2tp_session: Option<u32>,
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// `None` without an associated channel header or an L2TPv3 sublayer.
+    pub channel_type: Option<u16>,
+    pub source_mac: String,
+    /// They came on a session's channel, with a type that was not agreed. Others are passed on.
+    pub dropped: bool,
+    pub packets: u64,
+    /// Since the latest.
+    pub age_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -28,21 +28,23 @@ impl Actions {
             return Err(fields.problem("hook", "hook: no shell runs it, so give the program's full path, like [\"/usr/local/bin/switch\", \"argument\"]"));
         }
         let nanos = |span: Duration| span.as_nanos() as u64;
-        let dampening = fields.table("dampening")?.map(|table| {
-            table.allow(&[&["flaps", "half_life", "longest"]])?;
-            let time = |key: &str, default: u64| {
-                Ok(nanos(
-                    table
-                        .get(key, duration_within("100ms", "1day"))?
-                        .unwrap_or(Duration::from_secs(default)),
-                ))
-            };
-            Ok(Dampening {
-                flaps: table.get("flaps", integer(2..=100))?.unwrap_or(3),
-                half_life: time("half_life", 15)?,
-                longest: time("longest", 60)?,
-            })
-        });
+        let dampening = fields
+            .table("dampening", r#"{ flaps = 3, half_life = "15s", longest = "60s" }"#)?
+            .map(|table| {
+                table.allow(&[&["flaps", "half_life", "longest"]])?;
+                let time = |key: &str, default: u64| {
+                    Ok(nanos(
+                        table
+                            .get(key, duration_within("100ms", "1day"))?
+                            .unwrap_or(Duration::from_secs(default)),
+                    ))
+                };
+                Ok(Dampening {
+                    flaps: table.get("flaps", integer(2..=100))?.unwrap_or(3),
+                    half_life: time("half_life", 15)?,
+                    longest: time("longest", 60)?,
+                })
+            });
         Ok(Self {
             hook,
             drop_carrier: fields.get("drop_carrier", boolean)?.unwrap_or(self.drop_carrier),

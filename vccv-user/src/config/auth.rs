@@ -10,6 +10,7 @@ use super::fields::Fields;
 use super::values::{choice, hex_bytes, integer, path, string};
 use crate::proto::auth::{AuthType, Key, Keys};
 
+pub(super) const EXAMPLE: &str = r#"{ type = "meticulous-sha1", key_id = 1, key = "your secret" }"#;
 pub(super) const SOURCES: [&str; 3] = ["key", "key_hex", "key_file"];
 
 /// `None` for `type = "none"`, which overrides a profile's authentication.
@@ -19,10 +20,11 @@ pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Arc<Keys>>,
         AuthType::ALL.map(|kind| (kind.name(), Some(kind))).into();
     types.push(("none", None));
     let Some(kind) = fields.require("type", "\"meticulous-sha1\"", choice(&types))? else {
-        return fields.allow(&[&["type"]]).map(|()| None);
+        let unused = [&["key_id", "accept"][..], &SOURCES].concat();
+        return fields.refuse(&unused, "has no use with type = \"none\"; remove it").map(|()| None);
     };
     let mut keys = Keys { kind, send: key(fields, kind, dir)?, others: Vec::new() };
-    for other in fields.tables("accept")? {
+    for other in fields.tables("accept", r#"[{ key_id = 0, key = "old secret" }]"#)? {
         other.allow(&[&["key_id"], &SOURCES])?;
         let key = key(&other, kind, dir)?;
         if keys.others.iter().chain([&keys.send]).any(|known| known.id == key.id) {
@@ -66,7 +68,7 @@ pub(super) fn secret(fields: &Fields<'_>, dir: &Path) -> Result<(&'static str, V
             let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
             bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(bytes).to_vec()
         }
-        _ => fields.require(source, "\"secret\", or key_file", string)?.into_bytes(),
+        _ => fields.require(source, "\"your secret\"", string)?.into_bytes(),
     };
     Ok((source, secret))
 }

@@ -57,7 +57,7 @@ impl Circuits {
             return Err((
                 "circuit_vlan",
                 format!(
-                    "circuit_vlan: drop_carrier would cut off the other VLANs of {port}; remove that"
+                    "circuit_vlan: drop_carrier would cut off the other VLANs of {port}; remove drop_carrier"
                 ),
             ));
         }

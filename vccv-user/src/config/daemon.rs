@@ -20,6 +20,7 @@ use crate::wire::mpls::Label;
 pub const DEFAULT_SOCKET: &str = "/run/vccv/vccvd.sock";
 pub const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/vccv";
 const MAX_CORE_INTERFACES: usize = 256;
+const MAX_INCLUDES: usize = 256;
 
 /// What it takes for a change of a key to have effect, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,6 +101,8 @@ daemon_keys! {
     session_metrics: bool = false, boolean, Reload;
     hook_timeout: Duration = Duration::from_secs(5), duration_within("10ms", "1h"), Reload;
     max_hooks: usize = 8, integer(1..=256), Reload;
+    /// Patterns for files with more sessions and profiles.
+    include: Vec<PathBuf> = Vec::new(), list(MAX_INCLUDES, path), Reload;
 }
 
 const XDP_MODES: [(&str, XdpMode); 3] =
@@ -107,6 +110,10 @@ const XDP_MODES: [(&str, XdpMode); 3] =
 
 const TRANSMIT: [(&str, Transmit); 3] =
     [("auto", Transmit::Auto), ("af-xdp", Transmit::AfXdp), ("burst", Transmit::Burst)];
+
+pub(super) fn is_key(word: &str) -> bool {
+    KEYS.iter().any(|&(key, _)| key == word)
+}
 
 fn optional<T>(convert: impl Convert<T>) -> impl Convert<Option<T>> {
     move |value: &DeValue<'_>| convert(value).map(Some)

@@ -19,8 +19,8 @@ impl Error {
         Self(vec![format!("{}: {message}", path.display())])
     }
 
-    pub(super) fn at(places: &Places<'_>, problems: Vec<Problem>) -> Self {
-        Self(problems.iter().map(|p| format!("{}: {}", places.of(p.offset), p.message)).collect())
+    pub(super) fn of_lines(lines: Vec<String>) -> Self {
+        Self(lines)
     }
 }
 
@@ -41,6 +41,10 @@ pub(super) struct Places<'a> {
 impl<'a> Places<'a> {
     pub fn new(path: &'a Path, text: &str) -> Self {
         Self { path, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() }
+    }
+
+    pub fn describe(&self, problem: &Problem) -> String {
+        format!("{}: {}", self.of(problem.offset), problem.message)
     }
 
     pub fn of(&self, offset: usize) -> String {

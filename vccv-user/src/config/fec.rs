@@ -20,7 +20,9 @@ pub(super) fn read(
 ) -> Result<Option<Fec>, Problem> {
     fields.one_of(&KEYS[..3])?;
     let pw_type = fields.get("pw_type", pw_type)?.unwrap_or(PW_TYPE_ETHERNET);
-    if let Some(table) = fields.table("l2vpn")? {
+    if let Some(table) =
+        fields.table("l2vpn", r#"{ rd = "65001:1", local_ve_id = 1, remote_ve_id = 2 }"#)?
+    {
         table.allow(&[&["rd", "local_ve_id", "remote_ve_id"]])?;
         let id = |key: &str| table.require(key, "1", integer(0..=65_535));
         let distinguisher = table.require("rd", "\"65001:1\"", distinguisher)?;
@@ -28,7 +30,10 @@ pub(super) fn read(
             PwId::L2vpn { distinguisher, source: id("local_ve_id")?, target: id("remote_ve_id")? };
         return Ok(Some(Fec { addresses: None, pw_type, id }));
     }
-    let id = match fields.table("fec129")? {
+    let id = match fields.table(
+        "fec129",
+        r#"{ local_aii = "65001:192.0.2.1:7", remote_aii = "65001:192.0.2.2:7" }"#,
+    )? {
         Some(table) => {
             table.allow(&[&["agi", "agi_type", "local_aii", "remote_aii"]])?;
             let aii = |key: &str| table.require(key, "\"65001:192.0.2.1:7\"", individual);

@@ -6,6 +6,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::Problem;
+use super::suggestions::{nearest, our_key, suggest};
+use super::{Session, characters, daemon, warnings};
 
 /// Converts a value, or says what was expected of it.
 pub trait Convert<T>: Fn(&DeValue<'_>) -> Result<T, String> {}
@@ -44,12 +46,36 @@ impl<'a> Fields<'a> {
 
     /// Refuses every key that is in none of the groups.
     pub fn allow(&self, groups: &[&[&str]]) -> Result<(), Problem> {
-        let known = || groups.iter().copied().flatten().copied();
-        match self.keys().find(|&key| !known().any(|k| k == key)) {
-            Some(key) => {
-                Err(self.problem(key, format!("unknown key {key:?}; {}", suggest(key, known()))))
+        let is_known = |key: &str| groups.iter().any(|group| group.contains(&key));
+        let Some(key) = self.keys().find(|key| !is_known(key)) else { return Ok(()) };
+        let known = groups.concat();
+        let is_outside_sessions = known.contains(&"cpus") || known.contains(&"daemon");
+        let remedy = match our_key(key, &known).or_else(|| nearest(key, &known)) {
+            _ if daemon::is_key(key) => "it belongs in [daemon]".into(),
+            _ if is_outside_sessions && Session::is_key(key) => {
+                "it belongs in a session, such as a [[pseudowire]]".into()
             }
-            None => Ok(()),
+            Some(meant) if self.has(meant) => format!("{meant} is set already, so remove it"),
+            Some(meant) => format!("did you mean {meant:?}?"),
+            None => suggest(key, known.into_iter()),
+        };
+        Err(self.problem(key, format!("unknown key {key:?}; {remedy}")))
+    }
+
+    /// About values that were read, but look like mistakes. It covers the tables within.
+    pub fn warnings(&self, found: &mut Vec<Problem>) {
+        for (key, value) in self.table {
+            let key: &str = key.get_ref();
+            let items =
+                value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items);
+            for item in items {
+                // In these two tables, `cc` is a mask.
+                let table =
+                    self.child(key, item).filter(|_| !["advertised", "received"].contains(&key));
+                table.iter().for_each(|table| table.warnings(found));
+                let warning = warnings::about(key, item.get_ref());
+                found.extend(warning.map(|warning| self.problem(key, format!("{key}: {warning}"))));
+            }
         }
     }
 
@@ -71,8 +97,13 @@ impl<'a> Fields<'a> {
     }
 
     pub fn get<T>(&self, key: &str, convert: impl Convert<T>) -> Result<Option<T>, Problem> {
-        let value = self.table.get(key).map(|value| convert(value.get_ref()));
-        value.transpose().map_err(|message| self.problem(key, format!("{key}: {message}")))
+        let Some(value) = self.table.get(key).map(Spanned::get_ref) else { return Ok(None) };
+        convert(value).map(Some).map_err(|message| {
+            let items = value.as_array().into_iter().flatten().map(Spanned::get_ref);
+            let odd =
+                items.chain([value]).find_map(|item| characters::explain_value(item.as_str()?));
+            self.problem(key, format!("{key}: {}", odd.unwrap_or(message)))
+        })
     }
 
     pub fn require<T>(
@@ -86,24 +117,29 @@ impl<'a> Fields<'a> {
         self.get(key, convert)?.ok_or_else(missing)
     }
 
-    pub fn table(&self, key: &str) -> Result<Option<Self>, Problem> {
-        let wrong = || {
-            self.problem(
-                key,
-                format!("{key} must be a table, such as [{key}] or {key} = {{ ... }}"),
-            )
-        };
-        self.table.get(key).map(|value| self.child(key, value).ok_or_else(wrong)).transpose()
+    /// `example` is a good one: a header, or an inline table.
+    pub fn table(&self, key: &str, example: &str) -> Result<Option<Self>, Problem> {
+        let Some(value) = self.table.get(key) else { return Ok(None) };
+        let wrong =
+            || self.problem(key, format!("{key} must be one table; {}", remedy(key, example)));
+        self.child(key, value).map(Some).ok_or_else(wrong)
     }
 
-    pub fn tables(&self, key: &str) -> Result<Vec<Self>, Problem> {
+    /// `example` is a good one: a header, or a list of inline tables.
+    pub fn tables(&self, key: &str, example: &str) -> Result<Vec<Self>, Problem> {
         let Some(value) = self.table.get(key) else { return Ok(Vec::new()) };
         let items = value.get_ref().as_array();
         let tables =
             items.and_then(|items| items.iter().map(|item| self.child(key, item)).collect());
         tables.ok_or_else(|| {
-            self.problem(key, format!("{key} must be a list of tables; start each with [[{key}]]"))
+            self.problem(key, format!("{key} must be a list of tables; {}", remedy(key, example)))
         })
+    }
+
+    pub fn has_table_or_tables(&self, key: &str) -> bool {
+        let value = self.table.get(key).map(Spanned::get_ref);
+        let first = value.and_then(|value| Some(value.as_array()?.first()?.get_ref()));
+        first.or(value).is_some_and(DeValue::is_table)
     }
 
     fn child(&self, key: &str, value: &'a Spanned<DeValue<'a>>) -> Option<Self> {
@@ -117,15 +153,10 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The remedy for a word that is not one of `known`.
-pub(super) fn suggest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> String {
-    let mut known: Vec<&str> = known.collect();
-    known.sort_unstable();
-    let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
-    let scored = known.iter().map(|k| (strsim::jaro_winkler(&word, k), k));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, nearest)) if score > 0.8 => format!("did you mean {nearest:?}?"),
-        Some(_) => format!("use one of: {}", known.join(", ")),
-        None => "none is defined".into(),
+fn remedy(key: &str, example: &str) -> String {
+    if example.contains('{') {
+        format!("write {key} = {example}")
+    } else {
+        format!("start it with the line {example}")
     }
 }

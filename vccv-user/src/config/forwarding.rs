@@ -99,5 +99,5 @@ pub(super) fn read(fields: &Fields<'_>) -> Result<Option<Forward>, Problem> {
 fn class(value: &DeValue<'_>) -> Result<Option<u8>, String> {
     let from_priority = |_| choice(&[("priority", None)])(value);
     let class = integer(0..=7)(value).map(Some).or_else(from_priority);
-    class.map_err(|_| "give a number from 0 to 7, or \"priority\"".into())
+    class.map_err(|_| "use a number from 0 to 7, or \"priority\"".into())
 }

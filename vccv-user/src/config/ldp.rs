@@ -68,7 +68,7 @@ pub(super) fn read(fields: &Fields<'_>, dir: &Path) -> Result<Option<Ldp>, Probl
             .as_nanos() as u64,
     };
     let mut passwords: BTreeMap<Ipv4Addr, Vec<u8>> = BTreeMap::new();
-    for neighbor in fields.tables("neighbor")? {
+    for neighbor in fields.tables("neighbor", "[[ldp.neighbor]]")? {
         neighbor.allow(&[&["address"], &auth::SOURCES])?;
         let (source, password) = auth::secret(&neighbor, dir)?;
         if !(1..=MAX_PASSWORD).contains(&password.len()) {

@@ -110,7 +110,7 @@ pub(super) fn identifiers(
     needs_local: bool,
     needs_remote: bool,
 ) -> Result<Identifiers, Problem> {
-    let read = |key: &str, needed: bool| match fields.table(key)? {
+    let read = |key: &str, needed: bool| match fields.table(key, &example(path))? {
         None if needed => Err(fields.problem(
             key,
             format!(
@@ -163,6 +163,6 @@ fn node(value: &DeValue<'_>) -> Result<Ipv4Addr, String> {
         .or_else(|_| address(value))
     {
         Ok(IpAddr::V4(node)) => Ok(node),
-        _ => Err("write a node identifier like \"192.0.2.1\", or as a number above 0".into()),
+        _ => Err("write a node identifier like \"192.0.2.1\", or as a positive number".into()),
     }
 }

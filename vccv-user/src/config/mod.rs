@@ -6,13 +6,16 @@
 
 mod actions;
 mod auth;
+mod characters;
 mod circuits;
 mod conflicts;
 mod daemon;
+mod describe;
 mod error;
 mod fec;
 mod fields;
 mod forwarding;
+mod include;
 mod l2tp;
 mod ldp;
 mod mep;
@@ -22,8 +25,11 @@ mod pseudowire;
 mod reader;
 mod service;
 mod session;
+mod suggestions;
+mod syntax;
 mod text;
 mod values;
+mod warnings;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -31,6 +37,7 @@ use std::path::Path;
 pub use actions::Actions;
 pub(crate) use daemon::AppliedBy;
 pub use daemon::{DEFAULT_PIN_DIR, DEFAULT_SOCKET, Daemon, Transmit};
+pub(crate) use describe::SHARED_TOPICS;
 pub use error::Error;
 pub use forwarding::Forward;
 pub use ldp::Ldp;

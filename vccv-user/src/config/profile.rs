@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::actions::{self, Actions};
 use super::auth;
 use super::error::Problem;
-use super::fields::{Fields, suggest};
+use super::fields::Fields;
+use super::suggestions::suggest;
 use super::values::{choice, integer, interval, string};
 use crate::proto::auth::Keys;
 use crate::proto::bfd::Timers;
@@ -49,14 +50,29 @@ impl Default for SessionDefaults {
 
 pub(super) fn read_all(root: &Fields<'_>, dir: &Path) -> Result<Profiles, Problem> {
     let mut profiles = Profiles::new();
-    let Some(all) = root.table("profile")? else { return Ok(profiles) };
+    let Some(all) = root.table("profile", "[profile.fast]")? else { return Ok(profiles) };
     for name in all.keys() {
-        if let Some(fields) = all.table(name)? {
+        if !all.has_table_or_tables(name) {
+            return Err(root.problem(
+                "profile",
+                "a profile needs a name; start it with the line [profile.fast]",
+            ));
+        }
+        if let Some(fields) = all.table(name, &header(name))? {
             fields.allow(&[KEYS, actions::KEYS])?;
             profiles.insert(name.to_owned(), SessionDefaults::default().overlaid(&fields, dir)?);
         }
     }
     Ok(profiles)
+}
+
+pub(super) fn header(name: &str) -> String {
+    let is_bare = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+    if !name.is_empty() && name.chars().all(is_bare) {
+        format!("[profile.{name}]")
+    } else {
+        format!("[profile.{name:?}]")
+    }
 }
 
 pub(super) fn for_session(
@@ -68,11 +84,11 @@ pub(super) fn for_session(
         return SessionDefaults::default().overlaid(fields, dir);
     };
     let unknown = || {
-        let remedy = suggest(&name, profiles.keys().map(String::as_str));
-        fields.problem(
-            "profile",
-            format!("profile: there is no [profile.{}]; {remedy}", name.escape_debug()),
-        )
+        let remedy = match profiles.is_empty() {
+            true => "add that table, or remove this".into(),
+            false => suggest(&name, profiles.keys().map(String::as_str)),
+        };
+        fields.problem("profile", format!("profile: there is no {}; {remedy}", header(&name)))
     };
     profiles.get(&name).ok_or_else(unknown)?.overlaid(fields, dir)
 }
@@ -88,7 +104,7 @@ impl SessionDefaults {
                 .unwrap_or(self.timers.multiplier),
         };
         let keys = fields
-            .table("auth")?
+            .table("auth", auth::EXAMPLE)?
             .map_or_else(|| Ok(self.keys.clone()), |table| auth::read(&table, dir))?;
         let admin_down = fields.get("admin_down", choice(&[("hold", false), ("fail", true)]))?;
         Ok(Self {

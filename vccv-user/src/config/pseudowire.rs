@@ -104,10 +104,15 @@ pub(super) fn read(
         negotiation: negotiation(fields, channel.carrier())?,
     };
     if service.standby && !service.signals_status() {
-        return Err(fields.problem(
-            "standby",
-            "standby must reach the peer; add static_status = true, or signalling = \"ldp\"",
-        ));
+        let message = match channel.labels() {
+            Some(_) => {
+                "standby must reach the peer; add static_status = true, or signalling = \"ldp\""
+            }
+            None => {
+                "standby must reach the peer, which on L2TPv3 takes outside signalling; remove it"
+            }
+        };
+        return Err(fields.problem("standby", message));
     }
     channel.static_status = service.status_refresh.is_some();
     if service.negotiation.is_none() {
@@ -144,7 +149,8 @@ pub(super) fn read(
 }
 
 fn transport(fields: &Fields<'_>) -> Result<Transport, Problem> {
-    let Some(table) = fields.table("l2tpv3")? else {
+    let Some(table) = fields.table("l2tpv3", "{ local_session_id = 7, remote_session_id = 8 }")?
+    else {
         // Signalling, ours or an outside daemon's, supplies the remote label.
         let is_learned =
             (fields.has("advertised") && !fields.has("received")) || is_signalled(fields)?;
@@ -205,7 +211,7 @@ fn named_types(fields: &Fields<'_>) -> Result<(Option<CcType>, Option<Option<CvT
     let mut cv_types: Vec<(&str, u8, Option<CvType>)> =
         CvType::ALL.map(|cv| (cv.name(), cv as u8, Some(cv))).into();
     cv_types.push(("none", 0, None));
-    Ok((fields.get("cc", coded(&cc_types))?, fields.get("cv", coded(&cv_types))?))
+    Ok((fields.get("cc", numbered(&cc_types))?, fields.get("cv", coded(&cv_types))?))
 }
 
 fn fixed_types(fields: &Fields<'_>, channel: &mut ControlChannel) -> Result<(), Problem> {
@@ -222,7 +228,7 @@ fn fixed_types(fields: &Fields<'_>, channel: &mut ControlChannel) -> Result<(), 
         |message: &str| Err(fields.problem("cc", format!("cc = {:?} {message}", cc.name())));
     match channel.carrier() {
         Carrier::L2tp if cc != CcType::Ach => {
-            return refuse_cc("is for MPLS; L2TPv3 has only \"ach\" (RFC 5085 §6.1)");
+            return refuse_cc("is for MPLS (RFC 5085 §6.1); use \"ach\"");
         }
         _ if cc.suits(control_word) => {}
         _ if control_word => {
@@ -294,7 +300,7 @@ fn status_refresh(
     }
     if channel.labels().is_none() {
         return Err(fields
-            .problem("static_status", "static_status is for MPLS; use cv = \"bfd-ach-status\""));
+            .problem("static_status", "static_status is for MPLS, and on L2TPv3 the CV types that end in -status do its work; remove it"));
     }
     let refresh: Option<Duration> =
         fields.get("status_refresh", duration_within("1s", "65535s"))?;
@@ -347,7 +353,7 @@ fn capabilities(
     key: &str,
     carrier: Carrier,
 ) -> Result<Option<Capabilities>, Problem> {
-    if let Ok(Some(table)) = fields.table(key) {
+    if let Ok(Some(table)) = fields.table(key, "{ cc = 0x01, cv = 0x10 }") {
         table.allow(&[&["cc", "cv", "extended_cv"]])?;
         let mask = |key: &str| table.require(key, "0x01", integer(0..=255));
         return Ok(Some(Capabilities {

@@ -8,7 +8,9 @@ use vccv_common::codes::MAX_VLANS;
 
 use super::error::Problem;
 use super::fields::Fields;
-use super::values::{address, boolean, integer, interface, list, mac, name, service_tag};
+use super::values::{
+    address, boolean, description, integer, interface, list, mac, name, service_tag, string,
+};
 use super::{
     Actions, Context, Forward, Service, actions, fec, forwarding, mep, profile, pseudowire,
 };
@@ -31,6 +33,17 @@ impl Kind {
 
     pub fn name(self) -> &'static str {
         ["pseudowire", "ip-peer", "mep"][self as usize]
+    }
+
+    fn keys(self) -> [&'static [&'static str]; 7] {
+        let [a, b, c, d]: [&[&str]; 4] = match self {
+            Self::Pseudowire => {
+                [pseudowire::KEYS, pseudowire::LABEL_KEYS, fec::KEYS, forwarding::KEYS]
+            }
+            Self::IpPeer => [IP_PEER_KEYS, &[], &[], &[]],
+            Self::Mep => [mep::KEYS, pseudowire::LABEL_KEYS, &[], &[]],
+        };
+        [KEYS, profile::KEYS, actions::KEYS, a, b, c, d]
     }
 
     pub(super) fn table(self) -> &'static str {
@@ -75,10 +88,13 @@ pub struct Session {
     pub traffic_class: u8,
     /// Present for a pseudowire that has no next hop but its `remote_address`.
     pub routing: Option<Routing>,
+    /// For people.
+    pub description: Option<Box<str>>,
 }
 
 const KEYS: &[&str] = &[
     "name",
+    "description",
     "profile",
     "interface",
     "next_hop",
@@ -90,20 +106,17 @@ const KEYS: &[&str] = &[
 const IP_PEER_KEYS: &[&str] = &["local_address", "remote_address"];
 
 impl Session {
+    pub(super) fn is_key(word: &str) -> bool {
+        Kind::ALL.into_iter().flat_map(Kind::keys).any(|keys| keys.contains(&word))
+    }
+
     pub(super) fn read(
         kind: Kind,
         fields: &Fields<'_>,
         context: &Context,
         dir: &Path,
     ) -> Result<Self, Problem> {
-        let [a, b, c, d]: [&[&str]; 4] = match kind {
-            Kind::Pseudowire => {
-                [pseudowire::KEYS, pseudowire::LABEL_KEYS, fec::KEYS, forwarding::KEYS]
-            }
-            Kind::IpPeer => [IP_PEER_KEYS, &[], &[], &[]],
-            Kind::Mep => [mep::KEYS, pseudowire::LABEL_KEYS, &[], &[]],
-        };
-        fields.allow(&[KEYS, profile::KEYS, actions::KEYS, a, b, c, d])?;
+        fields.allow(&kind.keys())?;
         let profile = profile::for_session(fields, &context.profiles, dir)?;
         let blocks = fields.get("block_on_misconnectivity", boolean)?.unwrap_or(true);
         let routing = routing(kind, fields)?;
@@ -134,6 +147,10 @@ impl Session {
             actions: (profile.actions != Actions::default()).then(|| Box::new(profile.actions)),
             admin_down_fails: false,
             traffic_class: profile.traffic_class,
+            description: fields
+                .get("description", description)?
+                .filter(|text| !text.is_empty())
+                .map(Into::into),
         };
         session.also_receive_on.retain(|other| *other != session.interface);
         session.also_receive_on.sort();
@@ -230,9 +247,19 @@ fn routing(kind: Kind, fields: &Fields<'_>) -> Result<Option<Routing>, Problem> 
 
 /// The far PE is the next hop, unless another is given.
 fn next_hop(fields: &Fields<'_>) -> Result<Option<NextHop>, Problem> {
-    Ok(match fields.one_of(&["next_hop", "next_hop_mac"])? {
-        Some(key @ "next_hop_mac") => fields.get(key, mac)?.map(NextHop::Mac),
-        key => fields.get(key.unwrap_or("remote_address"), address)?.map(NextHop::Address),
+    let key = fields.one_of(&["next_hop", "next_hop_mac"])?.unwrap_or("remote_address");
+    let read = match key {
+        "next_hop_mac" => fields.get(key, mac).map(|mac| mac.map(NextHop::Mac)),
+        _ => fields.get(key, address).map(|address| address.map(NextHop::Address)),
+    };
+    read.map_err(|problem| {
+        let (what, other) = match key {
+            "next_hop" if fields.get(key, mac).is_ok() => ("a MAC", "next_hop_mac"),
+            "next_hop_mac" if fields.get(key, address).is_ok() => ("an IP address", "next_hop"),
+            _ => return problem,
+        };
+        let text = fields.get(key, string).ok().flatten().unwrap_or_default();
+        fields.problem(key, format!("{key}: that is {what}; write {other} = {text:?}"))
     })
 }
 
@@ -241,9 +268,10 @@ fn vlans(fields: &Fields<'_>) -> Result<Vec<Vlan>, Problem> {
         fields.get("vlans", list(MAX_VLANS, integer(1..=4094)))?.unwrap_or_default();
     let service = fields.get("outer_vlan_protocol", service_tag)?;
     if service.is_some() && ids.is_empty() {
-        return Err(
-            fields.problem("outer_vlan_protocol", "outer_vlan_protocol needs a tag; add vlans")
-        );
+        return Err(fields.problem(
+            "outer_vlan_protocol",
+            "outer_vlan_protocol needs a tag; add vlans = [100], or remove this",
+        ));
     }
     Ok(ids
         .iter()

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::Error;
 
-const MAX_BYTES: u64 = 256 << 20;
+pub(super) const MAX_BYTES: u64 = 256 << 20;
 
 pub fn read(path: &Path) -> Result<String, Error> {
     let too_large =

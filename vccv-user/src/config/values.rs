@@ -8,20 +8,36 @@ use std::time::Duration;
 use toml::de::DeValue;
 
 use super::VERSION;
-use super::fields::{Convert, suggest};
+use super::fields::Convert;
+use super::suggestions::suggest;
 use crate::wire::ethernet::Mac;
 use crate::wire::mpls::Label;
 
+/// Never quotes the value, which could be a key.
 pub fn string(value: &DeValue<'_>) -> Result<String, String> {
-    let found = value.type_str();
-    value
-        .as_str()
-        .map(str::to_owned)
-        .ok_or_else(|| format!("expected text in quotes, found {found}"))
+    let remedy = match value {
+        DeValue::String(text) => return Ok(text.to_string()),
+        DeValue::Array(_) | DeValue::Table(_) => "give one value, with no brackets",
+        _ => "put it in quotes",
+    };
+    Err(format!("expected text, found {}; {remedy}", value.type_str()))
+}
+
+/// What other configuration languages take for true and false.
+pub fn truth(word: &str) -> Option<bool> {
+    match word.trim().to_lowercase().as_str() {
+        "true" | "yes" | "on" | "enable" | "enabled" => Some(true),
+        "false" | "no" | "off" | "disable" | "disabled" => Some(false),
+        _ => None,
+    }
 }
 
 pub fn boolean(value: &DeValue<'_>) -> Result<bool, String> {
-    value.as_bool().ok_or_else(|| "write true or false, without quotes".into())
+    value.as_bool().ok_or_else(|| {
+        let meant = value.as_str().and_then(truth).or(number(value).map(|n| n != 0));
+        let meant = meant.map_or("true or false".into(), |truth| truth.to_string());
+        format!("expected a truth value; write {meant}, without quotes")
+    })
 }
 
 fn number(value: &DeValue<'_>) -> Option<i128> {
@@ -32,7 +48,13 @@ pub fn integer<T: TryFrom<i128>>(range: RangeInclusive<u32>) -> impl Convert<T> 
     move |value: &DeValue<'_>| {
         let (least, most) = (*range.start(), *range.end());
         let wanted = || format!("use a whole number from {least} to {most}");
-        let n = number(value).ok_or_else(|| format!("found {}; {}", value.type_str(), wanted()))?;
+        let n =
+            number(value).ok_or_else(|| match value.as_str().map(|text| text.trim().parse()) {
+                Some(Ok(n)) if range.contains(&n) => {
+                    format!("found text; write {n}, without quotes")
+                }
+                _ => format!("found {}; {}", value.type_str(), wanted()),
+            })?;
         let fits = (i128::from(least)..=i128::from(most)).contains(&n);
         T::try_from(n)
             .ok()
@@ -74,8 +96,20 @@ pub fn choice<T: Copy>(options: &[(&'static str, T)]) -> impl Convert<T> {
     }
 }
 
-/// One of some names, or its number.
+/// One of some names, or its code, which the RFCs give in hex.
 pub fn coded<T: Copy>(options: &[(&'static str, u8, T)]) -> impl Convert<T> {
+    name_or_number(options, |code| format!("{code:#04x}"))
+}
+
+/// One of some names, or its number, which the RFCs give in decimal.
+pub fn numbered<T: Copy>(options: &[(&'static str, u8, T)]) -> impl Convert<T> {
+    name_or_number(options, |number| number.to_string())
+}
+
+fn name_or_number<T: Copy>(
+    options: &[(&'static str, u8, T)],
+    show: fn(u8) -> String,
+) -> impl Convert<T> {
     move |value: &DeValue<'_>| {
         let quoted = || match value.as_str()?.trim().to_lowercase() {
             text if text.starts_with("0x") => i128::from_str_radix(&text[2..], 16).ok(),
@@ -93,7 +127,7 @@ pub fn coded<T: Copy>(options: &[(&'static str, u8, T)]) -> impl Convert<T> {
             .ok_or_else(|| {
                 let known: Vec<String> = options
                     .iter()
-                    .map(|(name, code, _)| format!("{name:?} ({code:#04x})"))
+                    .map(|(name, code, _)| format!("{name:?} ({})", show(*code)))
                     .collect();
                 format!("{n} is unknown; use one of: {}", known.join(", "))
             })
@@ -147,15 +181,20 @@ pub fn tunnel_label(value: &DeValue<'_>) -> Result<Label, String> {
 
 pub fn address(value: &DeValue<'_>) -> Result<IpAddr, String> {
     let text = string(value)?;
-    let address: Option<IpAddr> = text.trim().parse().ok();
-    address
-        .map(|a| a.to_canonical())
-        .filter(|a| !a.is_unspecified() && !a.is_multicast())
-        .ok_or_else(|| {
-            format!(
-                "{text:?} is not a unicast address; write it like \"192.0.2.1\" or \"2001:db8::1\""
-            )
-        })
+    let parse = |text: &str| {
+        let address = text.trim().parse::<IpAddr>().ok()?.to_canonical();
+        (!address.is_unspecified() && !address.is_multicast()).then_some(address)
+    };
+    let before = |mark: char| parse(text.split_once(mark)?.0);
+    parse(&text).ok_or_else(|| match (before('/'), before('%')) {
+        (_, Some(bare)) => {
+            format!("{text:?} has a zone, and interface gives that; write \"{bare}\"")
+        }
+        (Some(bare), _) => format!("{text:?} has a prefix length; write \"{bare}\""),
+        _ => format!(
+            "{text:?} is not a unicast address; write it like \"192.0.2.1\" or \"2001:db8::1\""
+        ),
+    })
 }
 
 pub fn socket_address(value: &DeValue<'_>) -> Result<std::net::SocketAddr, String> {
@@ -179,23 +218,46 @@ pub fn path(value: &DeValue<'_>) -> Result<PathBuf, String> {
     Ok(text.into())
 }
 
-/// Names go to logs and terminals as they are, so they hold no control characters.
-pub fn name(value: &DeValue<'_>) -> Result<String, String> {
-    let name = string(value)?.trim().to_owned();
+/// It goes to logs and terminals as it is, so it holds no control characters.
+fn printable(value: &DeValue<'_>, lengths: RangeInclusive<usize>) -> Result<String, String> {
+    let text = string(value)?.trim().to_owned();
     let is_hidden =
         |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if name.is_empty() || name.len() > 128 || name.contains(is_hidden) {
-        return Err("use 1 to 128 bytes of printable text".into());
+    if !lengths.contains(&text.len()) || text.contains(is_hidden) {
+        return Err(format!(
+            "use {} to {} bytes of printable text, on one line",
+            lengths.start(),
+            lengths.end()
+        ));
     }
-    Ok(name)
+    Ok(text)
+}
+
+pub fn name(value: &DeValue<'_>) -> Result<String, String> {
+    printable(value, 1..=128)
+}
+
+pub fn description(value: &DeValue<'_>) -> Result<String, String> {
+    printable(value, 0..=255)
+}
+
+/// `ip link` shows a veth as `eth0@if2`. Returns the part that is its name.
+pub fn split_peer_suffix(name: &str) -> Option<&str> {
+    let (own, peer) = name.trim().trim_end_matches(':').rsplit_once("@if")?;
+    (!own.is_empty() && peer.parse::<u32>().is_ok()).then_some(own)
 }
 
 pub fn interface(value: &DeValue<'_>) -> Result<String, String> {
-    let name = name(value)?;
-    if name.len() > 15 || name.contains([' ', '/']) {
-        return Err(format!("{name:?} is not an interface name; use one that `ip link` lists"));
+    let text = name(value)?;
+    let name = split_peer_suffix(&text).unwrap_or(&text);
+    let is_valid = |name: &str| (1..=15).contains(&name.len()) && !name.contains([' ', '/']);
+    match name.split_once('@') {
+        _ if is_valid(name) => Ok(name.into()),
+        Some((own, _)) if is_valid(own) => {
+            Err(format!("{name:?} includes its parent; write {own:?}"))
+        }
+        _ => Err(format!("{name:?} is not an interface name; use one that `ip link` lists")),
     }
-    Ok(name)
 }
 
 /// Whether a VLAN protocol is 802.1ad.

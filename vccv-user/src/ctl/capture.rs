@@ -19,8 +19,11 @@ use crate::api::{Captured, Request};
 #[derive(clap::Args)]
 pub struct Options {
     /// The sessions to capture
-    #[arg(required = true, value_name = "NAME")]
+    #[arg(required_unless_present = "near_misses", value_name = "NAME")]
     names: Vec<String>,
+    /// Also capture the OAM that matches no session
+    #[arg(long)]
+    near_misses: bool,
     /// The file to write [default: standard output]
     #[arg(long, short = 'w', value_name = "FILE")]
     output: Option<PathBuf>,
@@ -39,20 +42,21 @@ pub fn run(out: &mut dyn Write, socket: &Path, options: Options) -> Result<()> {
         path.is_some() || !io::stdout().is_terminal(),
         "name a file with --output, or pipe this to `tshark -r -`"
     );
-    let mut reply = Reply::request(socket, &Request::Capture { names: options.names.clone() })?;
+    let names = options.names.clone();
+    let request = if options.near_misses {
+        Request::CaptureNearMisses { names }
+    } else {
+        Request::Capture { names }
+    };
+    let mut reply = Reply::request(socket, &request)?;
     reply.next_line()?;
     let mut file = path
         .map(|path| File::create(&path).with_context(|| format!("cannot write {}", path.display())))
         .transpose()?;
     let mut writer = PcapNgWriter::new(io::BufWriter::new(file.as_mut().map_or(out, |file| file)))?;
-    // One interface for each session, so that tshark can show its name.
+    let mut interfaces: Vec<String> = Vec::new();
     for name in &options.names {
-        let options = vec![InterfaceDescriptionOption::IfName(name.into())];
-        writer.write_pcapng_block(InterfaceDescriptionBlock {
-            linktype: DataLink::ETHERNET,
-            snaplen: 0,
-            options,
-        })?;
+        interface_id(name.clone(), &mut interfaces, &mut writer)?;
     }
     let (end, mut written, mut lost) =
         (options.duration.and_then(|span| Instant::now().checked_add(span)), 0, 0);
@@ -64,9 +68,14 @@ pub fn run(out: &mut dyn Write, socket: &Path, options: Options) -> Result<()> {
             result => result?,
         };
         let data = hex::decode(&captured.frame)?;
+        let name = if captured.near_miss {
+            format!("near miss on {}", captured.name)
+        } else {
+            captured.name
+        };
+        let interface_id = interface_id(name, &mut interfaces, &mut writer)?;
         writer.write_pcapng_block(EnhancedPacketBlock {
-            interface_id: options.names.iter().position(|name| *name == captured.name).unwrap_or(0)
-                as u32,
+            interface_id,
             timestamp: Duration::from_nanos(captured.time_ns),
             original_len: data.len() as u32,
             data: data.into(),
@@ -81,4 +90,23 @@ pub fn run(out: &mut dyn Write, socket: &Path, options: Options) -> Result<()> {
         }
     }
     Ok(writeln!(io::stderr(), "{written} frames captured, {lost} left out")?)
+}
+
+/// The file has an interface for each name, so that tshark can show it.
+fn interface_id(
+    name: String,
+    known: &mut Vec<String>,
+    writer: &mut PcapNgWriter<impl Write>,
+) -> Result<u32> {
+    if let Some(index) = known.iter().position(|other| *other == name) {
+        return Ok(index as u32);
+    }
+    let options = vec![InterfaceDescriptionOption::IfName(name.clone().into())];
+    writer.write_pcapng_block(InterfaceDescriptionBlock {
+        linktype: DataLink::ETHERNET,
+        snaplen: 0,
+        options,
+    })?;
+    known.push(name);
+    Ok(known.len() as u32 - 1)
 }

@@ -1,6 +1,7 @@
 //! `vccvctl`.
 
 mod capture;
+mod changes;
 mod client;
 pub mod decode;
 pub mod doctor;
@@ -42,10 +43,15 @@ pub struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Validate a configuration, without root or a daemon
-    Check { file: PathBuf },
+    Check {
+        file: PathBuf,
+        /// Print each session as it was understood, with defaults and its profile filled in
+        #[arg(long)]
+        sessions: bool,
+    },
     /// List the sessions, or show one in detail
     Show(Filter),
-    /// Show packets, drops by reason, attach modes, timer lateness and stalls
+    /// Show packets, drops by reason, attach modes, timer lateness, stalls and near misses
     Stats,
     /// Put a session in AdminDown
     Disable { name: String },
@@ -66,7 +72,11 @@ enum Command {
     /// Write sessions' frames, both ways, as pcapng
     Capture(capture::Options),
     /// Explain the OAM frames in a pcap or pcapng file
-    Decode { file: PathBuf },
+    Decode {
+        /// It may be gzipped; - is standard input
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
     /// Check the kernel, privileges and interfaces
     Doctor {
         /// Check the interfaces and the pin folder that this configuration names
@@ -76,7 +86,11 @@ enum Command {
         interface: Vec<String>,
     },
     /// Apply the configuration file again, and print what changed
-    Reload,
+    Reload {
+        /// Apply nothing; print what would change, and what would flap
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Spread sessions afresh over equal next hops and bond members
     Rebalance,
     /// Replace the running daemon with the installed binary; no session notices
@@ -127,7 +141,7 @@ pub fn main() -> ExitCode {
 fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> Result<()> {
     let daemon = Exchange { socket: &socket, json, out };
     match command {
-        Command::Check { file } => offline::check(out, &file, json),
+        Command::Check { file, sessions } => offline::check(out, &file, sessions, json),
         Command::Cleanup { pin_dir } => offline::cleanup(out, &pin_dir, &socket, json),
         Command::Doctor { file, interface } => offline::doctor(out, file, interface, &socket, json),
         Command::Decode { file } => decode::run(out, &file, json),
@@ -157,12 +171,13 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
                 reply.sessions.iter().try_for_each(|s| writeln!(out, "{} has taken over", s.name))
             })
         }
-        Command::Reload => daemon.ask(Request::Reload, show::changes),
+        Command::Reload { dry_run: true } => daemon.ask(Request::ReloadDryRun, changes::preview),
+        Command::Reload { dry_run: false } => daemon.ask(Request::Reload, changes::applied),
         Command::Add { file } => {
             let (text, path) = (read_text(&file)?, std::path::absolute(file)?);
-            daemon.ask(Request::Add { text, path }, show::changes)
+            daemon.ask(Request::Add { text, path }, changes::applied)
         }
-        Command::Remove { name } => daemon.ask(Request::Remove { name }, show::changes),
+        Command::Remove { name } => daemon.ask(Request::Remove { name }, changes::applied),
         Command::Clear { name } => daemon.ask(Request::Clear { name }, |out, reply: &Cleared| {
             writeln!(out, "Sessions cleared: {}", reply.cleared)
         }),

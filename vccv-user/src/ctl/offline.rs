@@ -6,12 +6,12 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::doctor::{Finding, Grade, examine_with};
-use super::{Reply, table};
+use super::{Reply, changes, table};
 use crate::api::Request;
-use crate::config::Config;
+use crate::config::{Config, Reader, Session, read_text};
 use crate::dataplane::Pins;
 use crate::netlink::{self, TriggerPairs};
 
@@ -53,9 +53,9 @@ pub fn cleanup(out: &mut dyn Write, pin_dir: &Path, socket: &Path, json: bool) -
     Ok(())
 }
 
-pub fn check(out: &mut dyn Write, file: &Path, json: bool) -> Result<()> {
-    let config = match Config::load(file) {
-        Ok(config) => config,
+pub fn check(out: &mut dyn Write, file: &Path, describes: bool, json: bool) -> Result<()> {
+    let (warnings, config) = match read_text(file).and_then(|text| Reader::new(&text, file)) {
+        Ok(reader) => (reader.warnings(), reader.finish()),
         Err(error) if json => {
             writeln!(out, "{}", json!({ "valid": false, "error": error.to_string() }))?;
             return Err(error.into());
@@ -64,10 +64,25 @@ pub fn check(out: &mut dyn Write, file: &Path, json: bool) -> Result<()> {
     };
     let (tx, rx) = config.packet_rate();
     let (sessions, tx, rx) = (config.sessions.len(), tx.round() as u64, rx.round() as u64);
+    let described = config.sessions.iter().filter(|_| describes);
     if json {
-        let summary = json!({ "valid": true, "sessions": sessions, "tx_packets_per_second": tx, "rx_packets_per_second": rx });
+        let mut summary = json!({ "valid": true, "sessions": sessions, "tx_packets_per_second": tx, "rx_packets_per_second": rx, "warnings": warnings });
+        if describes {
+            let object = |session: &Session| {
+                let ends = [("name", session.name.clone()), ("kind", session.kind.name().into())];
+                Value::from_iter(ends.into_iter().chain(session.describe()))
+            };
+            summary["understood"] = described.map(object).collect();
+        }
         writeln!(out, "{summary}")?;
     } else {
+        for session in described {
+            writeln!(out, "{} ({})", session.name, session.kind.name())?;
+            let rows =
+                session.describe().into_iter().map(|(topic, words)| [format!("  {topic}"), words]);
+            table::write(out, &rows.collect::<Vec<[String; 2]>>())?;
+        }
+        changes::warn(&warnings)?;
         writeln!(
             out,
             "{} is valid. Sessions: {sessions}. Packets a second: {tx} out, {rx} in.",

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::table::{self, age, list};
-use crate::api::{Changes, Detail, Forwarding, Path, Session, Sessions, Timers, UNMONITORED};
+use crate::api::{Detail, Forwarding, Path, Session, Sessions, Timers, UNMONITORED};
 use crate::proto::time::Micros;
 use crate::wire::bfd::{Diag, State};
 use crate::wire::capability::Capabilities;
@@ -117,6 +117,7 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
     let mut row = |name: &str, value: Option<String>| {
         rows.extend(value.map(|value| [format!("  {name}"), value]))
     };
+    row("Description", s.description.clone());
     row(
         "State",
         Some(format!(
@@ -127,6 +128,9 @@ fn one(out: &mut dyn Write, s: &Session, detail: &Detail) -> io::Result<()> {
         )),
     );
     row("Why", s.reason.clone());
+    for (name, lines) in [("Hint", &detail.hints), ("Check", &detail.checks)] {
+        lines.iter().for_each(|line| row(name, Some(line.clone())));
+    }
     row("Remote state", Some(format!("{}, {}", s.remote_state, diag(s.remote_diag))));
     row("Defects", Some(list(&s.defects)));
     row("In service", Some(yes_or_no(s.in_service)));
@@ -240,16 +244,4 @@ fn path(path: &Path) -> String {
 
 fn yes_or_no(answer: bool) -> String {
     if answer { "yes" } else { "no" }.into()
-}
-
-pub fn changes(out: &mut dyn Write, changes: &Changes) -> io::Result<()> {
-    for (verb, names) in [
-        ("added", &changes.added),
-        ("changed", &changes.changed),
-        ("removed", &changes.removed),
-        ("set", &changes.settings),
-    ] {
-        names.iter().try_for_each(|name| writeln!(out, "{verb} {name}"))?;
-    }
-    writeln!(out, "{changes}")
 }

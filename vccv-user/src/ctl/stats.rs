@@ -3,8 +3,10 @@
 use std::io::{self, Write};
 
 use super::table::{self, age};
-use crate::api::{Ldp, Stats};
+use crate::api::{Ldp, NearMiss, Stats};
 use crate::proto::time::Micros;
+
+const NEAR_MISSES_SHOWN: usize = 20;
 
 pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
     let drops: Vec<String> =
@@ -83,7 +85,41 @@ pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         ]
     }));
     writeln!(out)?;
-    table::write(out, &rows)
+    table::write(out, &rows)?;
+    near_misses(out, s)
+}
+
+fn near_misses(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
+    if s.near_misses.is_empty() {
+        return Ok(());
+    }
+    let row = |miss: &NearMiss| {
+        let labels: Vec<String> = miss.labels.iter().map(ToString::to_string).collect();
+        let on = match (miss.destination, miss.l2tp_session) {
+            (None, _) => format!("label {}", labels.join("/")),
+            (Some(address), None) => address.to_string(),
+            (Some(address), Some(id)) => format!("{address} session {id}"),
+        };
+        [
+            miss.interface.clone(),
+            table::list(&miss.vlans),
+            miss.source.map_or(miss.source_mac.clone(), |address| address.to_string()),
+            on,
+            miss.kind.clone(),
+            miss.packets.to_string(),
+            format!("{} ago", age(miss.age_ms / 1000)),
+            if miss.dropped { "dropped" } else { "passed" }.into(),
+        ]
+    };
+    let heading = ["INTERFACE", "VLANS", "FROM", "TO", "TYPE", "PACKETS", "LAST", "ACTION"];
+    let mut rows = vec![heading.map(String::from)];
+    rows.extend(s.near_misses.iter().take(NEAR_MISSES_SHOWN).map(row));
+    writeln!(out, "\nNear misses: OAM that no session takes")?;
+    table::write(out, &rows)?;
+    match s.near_misses.len().saturating_sub(NEAR_MISSES_SHOWN) + s.near_misses_unlisted {
+        0 => Ok(()),
+        more => writeln!(out, "and {more} more"),
+    }
 }
 
 pub fn ldp(out: &mut dyn Write, ldp: &Ldp) -> io::Result<()> {

@@ -7,13 +7,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use tokio::sync::MutexGuard;
 use tracing::{info, warn};
 
 use super::sessions::{Continuity, Links, PersistedState, Session};
-use super::settings::Addition;
+use super::settings::{Addition, Reading};
 use super::xdp::{Surroundings, Xdp};
 use super::{Daemon, SessionId, forwarder};
-use crate::api::Changes;
+use crate::api::{Applied, Changes};
 use crate::config::{self, Config, Reader, count_circuits};
 use crate::dataplane::{now, thread};
 use crate::engine::Edit;
@@ -51,20 +52,27 @@ impl Pending {
 }
 
 impl Daemon {
-    /// Applies only the difference, and nothing unless the whole file is good.
-    pub async fn reload(&self) -> Result<Changes> {
-        let _turn = self.settings.lock_for_reload().await;
+    /// Refuses all that a reload would. The caller holds the lock for reloads.
+    pub async fn read_for_reload(&self) -> Result<(Reading, MutexGuard<'_, Xdp>)> {
         // Read without the lock, because actions wait for it and a large file takes seconds.
-        let (Config { context, sessions, mentions }, mut xdp) = loop {
-            let (config, additions) = self.settings.read_again().await?;
+        let (reading, xdp) = loop {
+            let (reading, additions) = self.settings.read_again().await?;
             let xdp = self.xdp.lock().await;
             if additions == self.settings.additions() {
-                break (config?, xdp);
+                break (reading?, xdp);
             }
         };
-        self.settings.check_reloadable(&context)?;
-        self.check_room(&xdp, sessions.len(), count_circuits(&sessions))?;
+        let Config { context, sessions, .. } = &reading.config;
+        self.settings.check_reloadable(context)?;
+        self.check_room(&xdp, sessions.len(), count_circuits(sessions))?;
+        Ok((reading, xdp))
+    }
 
+    /// Applies only the difference, and nothing unless the whole file is good.
+    pub async fn reload(&self) -> Result<Applied> {
+        let _turn = self.settings.lock_for_reload().await;
+        let (Reading { config, warnings }, mut xdp) = self.read_for_reload().await?;
+        let Config { context, sessions, mentions } = config;
         let names: HashSet<&str> = sessions.iter().map(|session| session.name.as_str()).collect();
         let (gone, removed): (Vec<SessionId>, Vec<String>) = (self.sessions.read().iter())
             .filter(|(_, session)| !names.contains(session.name()))
@@ -78,8 +86,9 @@ impl Daemon {
         self.settings.replace(context, mentions);
         self.commit(&mut xdp, pending).await?;
         thread::release_memory();
+        warnings.iter().for_each(|warning| warn!("{warning}"));
         info!("reloaded: {changes}");
-        Ok(changes)
+        Ok(Applied { changes, warnings })
     }
 
     fn update_table(&self, configs: Vec<config::Session>, changes: &mut Changes) -> Pending {
@@ -103,13 +112,14 @@ impl Daemon {
         pending
     }
 
-    pub async fn add(&self, text: String, path: PathBuf) -> Result<Changes> {
+    pub async fn add(&self, text: String, path: PathBuf) -> Result<Applied> {
         let mut xdp = self.xdp.lock().await;
         let mut reader = Reader::on_top_of(
             (*self.settings.current()).clone(),
             self.sessions.read().iter().map(|(_, session)| session.config()),
         );
         reader.add(&text, &path, None)?;
+        let warnings = reader.warnings();
         let Config { sessions, mentions, .. } = reader.finish();
         ensure!(!sessions.is_empty(), "{} has no sessions", path.display());
         let unchanged = self.sessions.read().len();
@@ -122,7 +132,7 @@ impl Daemon {
         let mut changes = Changes { unchanged, ..Changes::default() };
         let pending = self.update_table(sessions, &mut changes);
         self.commit(&mut xdp, pending).await?;
-        Ok(changes)
+        Ok(Applied { changes, warnings })
     }
 
     pub async fn remove(&self, name: String) -> Result<Changes> {

@@ -1,17 +1,19 @@
 //! `vccvd`. The control plane is one tokio thread, whose tasks share a [`Daemon`].
 //! Each of its fields owns one kind of state, and lends none of it across an `await`.
-//! Only `run`, `apply`, `signalling`, `reroute`, `control` and `restart` see the whole; other code takes the
+//! Only `run`, `apply`, `preview`, `signalling`, `reroute`, `control` and `restart` see the whole; other code takes the
 //! owners that it needs. Heartbeats are the engine threads' business alone.
 
 mod actions;
 mod apply;
 mod control;
+mod diagnosis;
 mod engines;
 mod forwarder;
 mod id;
 mod ldp;
 mod logging;
 mod oam;
+mod preview;
 mod reroute;
 mod restart;
 mod run;
@@ -73,6 +75,7 @@ struct Daemon {
     ldp: ldp::Ldp,
     events: control::Events,
     captures: control::Captures,
+    near_misses: diagnosis::NearMisses,
     watchdog: watchdog::Watchdog,
 }
 

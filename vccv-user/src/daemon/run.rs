@@ -14,7 +14,7 @@ use super::engines::{Delivery, Outbound};
 use super::restart::{self, HandoverSocket, WorthRetrying};
 use super::xdp::Xdp;
 use super::{Arguments, Daemon, SessionId, control};
-use crate::dataplane::{now, readiness};
+use crate::dataplane::{TappedFrame, now, readiness};
 use crate::engine::{Change, Edit, Event, PuntReason};
 
 /// Sessions polled between two chances for other tasks to run.
@@ -80,6 +80,7 @@ async fn serve(daemon: &Rc<Daemon>, hangup: Signal, scrapes: Option<TcpListener>
         daemon.poll_sessions(),
         daemon.recover_lost_events(),
         daemon.send_ping_replies(),
+        daemon.relay_near_misses(),
         daemon.follow_links(),
         daemon.reload_on(hangup),
         daemon.tick(),
@@ -184,6 +185,16 @@ impl Daemon {
         loop {
             self.engines.send(self.oam.next_replies().await).await?;
         }
+    }
+
+    async fn relay_near_misses(&self) -> Result<()> {
+        let capture = |frames: Vec<TappedFrame>, lost: u64| {
+            self.captures.count_lost(lost);
+            for frame in frames {
+                self.captures.handle_near_miss(frame, &self.netlink.tables());
+            }
+        };
+        self.near_misses.relay(capture).await
     }
 
     /// A task of its own, so that waiting for the lock delays no keepalive.

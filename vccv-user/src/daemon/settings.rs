@@ -20,6 +20,11 @@ pub struct Addition {
     pub names: BTreeSet<String>,
 }
 
+pub struct Reading {
+    pub config: Config,
+    pub warnings: Vec<String>,
+}
+
 /// Where each interface is first named, as `file:line`.
 type SourceLocations = HashMap<String, String>;
 
@@ -68,7 +73,7 @@ impl Settings {
     }
 
     /// Reads the file on another thread, and returns it with the additions that it includes.
-    pub async fn read_again(&self) -> Result<(Result<Config>, Vec<Addition>)> {
+    pub async fn read_again(&self) -> Result<(Result<Reading>, Vec<Addition>)> {
         let (path, additions) = (self.path.clone(), self.additions());
         Ok(tokio::task::spawn_blocking(move || (read(&path, &additions), additions)).await?)
     }
@@ -125,14 +130,15 @@ impl Settings {
     }
 }
 
-fn read(path: &Path, additions: &[Addition]) -> Result<Config> {
+fn read(path: &Path, additions: &[Addition]) -> Result<Reading> {
     let mut reader = Reader::new(&config::read_text(path)?, path)?;
+    let warnings = reader.warnings();
     for addition in additions {
         reader.add(&addition.text, &addition.path, Some(&addition.names)).context(
             "the file does not fit a session that was added; change the file, or use `vccvctl remove`",
         )?;
     }
-    Ok(reader.finish())
+    Ok(Reading { config: reader.finish(), warnings })
 }
 
 #[cfg(test)]

@@ -23,7 +23,13 @@ const PEERS: &str = "peers";
 
 pub(super) fn data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
     match ebpf.map(name) {
-        Some(Map::Array(data) | Map::PerCpuArray(data) | Map::HashMap(data)) => Ok(data),
+        Some(
+            Map::Array(data)
+            | Map::PerCpuArray(data)
+            | Map::HashMap(data)
+            | Map::LruHashMap(data)
+            | Map::RingBuf(data),
+        ) => Ok(data),
         _ => bail!("no map {name} in the object"),
     }
 }

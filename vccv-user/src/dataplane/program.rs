@@ -13,11 +13,14 @@ use aya_log::EbpfLogger;
 use vccv_common::counters::{Counters, Losses, Totals, Traffic};
 use vccv_common::forward::{CircuitKey, NextHop};
 use vccv_common::maps::*;
+use vccv_common::near_miss::{NearMiss, NearMissKey, Tap};
 use vccv_common::shared::LAYOUT_VERSION;
 
 use super::mapped::{self, INHERITED, PreviousMaps};
 use super::syscall::{open_pin, update_map};
-use super::{BurstPrograms, ForwarderMaps, FrameRing, Shared, errno, forwarder};
+use super::{
+    BurstPrograms, ForwarderMaps, FrameRing, NearMissMaps, Shared, errno, forwarder, near_misses,
+};
 use crate::proto::encap::Match;
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/vccv.bpf.o");
@@ -42,6 +45,7 @@ pub(super) const MAPS: &[&str] = &[
     "peers",
     "engines",
     "counters",
+    "near_misses",
     "port_kinds",
     "circuit_ports",
     "circuit_hints",
@@ -95,6 +99,9 @@ plain!(
     Traffic,
     Losses,
     Totals,
+    NearMissKey,
+    NearMiss,
+    Tap,
     [u64; 8],
     [u8; 6]
 );
@@ -192,6 +199,7 @@ impl Program {
         loader
             .btf(None)
             .map_max_entries("bursts", engines)
+            .map_max_entries("near_misses", near_misses::capacity())
             .map_max_entries("tunnel_labels", MAX_TUNNEL_LABELS as u32)
             .map_max_entries("local_macs", 16_384);
         for table in ["labels", "ip_peers", "l2tp_sessions"] {
@@ -274,6 +282,15 @@ impl Program {
 
     pub(crate) fn forwarder_maps(&self) -> Result<ForwarderMaps> {
         ForwarderMaps::new(&self.ebpf)
+    }
+
+    pub(crate) fn near_miss_maps(&self) -> Result<NearMissMaps> {
+        NearMissMaps::new(&self.ebpf)
+    }
+
+    /// What the program has noted, newest first.
+    pub fn near_misses(&self) -> Result<Vec<(NearMissKey, NearMiss)>> {
+        Ok(self.near_miss_maps()?.read())
     }
 
     /// It can be called once.

@@ -43,6 +43,18 @@ impl AuthType {
     }
 }
 
+/// Blanks the password of a BFD packet whose keys we do not know.
+pub(crate) fn hide_any_password(packet: &mut [u8]) {
+    let Ok(control) = Control::parse(packet) else { return };
+    if let Some([kind, _length, _key_id, password @ ..]) =
+        packet.get_mut(BFD_LEN..control.length.into())
+        && control.authenticated
+        && *kind == AuthType::Simple as u8
+    {
+        password.fill(b'*');
+    }
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     pub id: u8,

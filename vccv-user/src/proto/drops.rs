@@ -87,11 +87,54 @@ impl DropReason {
             _ => "they are malformed",
         }
     }
+
+    /// What to do about a session's drops.
+    pub(crate) fn remedy(self) -> &'static str {
+        use Discard::*;
+        use DropReason::{Engine, Xdp};
+        match self {
+            Xdp(Reason::WrongCc) => "give both ends the same cc and control_word",
+            Xdp(Reason::WrongCv | Reason::UnknownChannel) => {
+                "give both ends the same cv, ping and static_status"
+            }
+            Xdp(Reason::WrongIpVersion) => "give both ends a local_address of the same family",
+            Xdp(Reason::BadTtl) => "have the peer send with TTL 255, and with no router in between",
+            Xdp(Reason::WrongCookie) => "make local_cookie the cookie that the peer sends",
+            Xdp(Reason::WrongSource) => {
+                "make remote_address and remote_port those that the peer sends from"
+            }
+            Xdp(Reason::NoSocket) => "see the interface's note in `vccvctl stats`",
+            Xdp(Reason::Policed) => "look for a loop, or for a second sender",
+            Engine(WrongDiscriminator) => {
+                "look for crossed labels, or for a second peer that sends to this session"
+            }
+            Engine(WrongMepId) => {
+                "make remote_id the peer's local_id, unless the path itself is crossed"
+            }
+            Engine(WrongEncapsulation) => "have the peer send MPLS-TP CC, and not BFD in IP",
+            Engine(Multipoint) => "pair a source with a sink, or give both ends the same role",
+            Engine(UnexpectedAuth | MissingAuth | AuthType | AuthKeyId | AuthFailed) => {
+                "give both ends the same type, key_id and key in auth"
+            }
+            Engine(AuthSequence) => "wait two detection times, in case the peer has restarted",
+            _ => "record the packets with `vccvctl capture`, and read them with `vccvctl decode`",
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_manual_has_a_cause_and_a_fix_for_every_drop_counter() {
+        let manual = include_str!("../../../docs/troubleshooting.md");
+        let losses = vccv_common::counters::Loss::ALL.iter().map(|loss| loss.name());
+        for name in DropReason::all().map(DropReason::name).chain(losses) {
+            let mut first_cells = manual.lines().filter_map(|line| line.split('|').nth(1));
+            assert!(first_cells.any(|cell| cell.contains(&format!("`{name}`"))), "{name}");
+        }
+    }
 
     #[test]
     fn no_two_reasons_share_a_name() {

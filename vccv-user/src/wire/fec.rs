@@ -47,6 +47,20 @@ pub enum PwId {
     L2vpn { distinguisher: [u8; 8], source: u16, target: u16 },
 }
 
+impl std::fmt::Display for PwId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Fec128(id) => id.fmt(f),
+            Self::Fec129 { group, source, target } => {
+                f.write_str(&[group, source, target].map(|part| hex::encode(&part.value)).join("/"))
+            }
+            Self::L2vpn { distinguisher, source, target } => {
+                write!(f, "{}/{source}/{target}", hex::encode(distinguisher))
+            }
+        }
+    }
+}
+
 impl PwId {
     /// The same pseudowire, as the other end names it.
     pub fn reversed(&self) -> Self {

@@ -35,6 +35,7 @@ const TESTS: &[&str] = &[
     "takes_no_redirects",
     "routing::xdp_stands_in",
     "classifier::",
+    "near_misses::oam_is_noted",
     "sockets::",
     "queue_counts",
     "jumbo_frames",

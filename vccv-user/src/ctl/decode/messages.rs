@@ -8,7 +8,7 @@ use super::Layer;
 use crate::proto::auth::AuthType;
 use crate::wire::bfd::Control;
 use crate::wire::fec::{Fec, PwId};
-use crate::wire::ldp::{Element, Message, Pdu, code};
+use crate::wire::ldp::{Element, LdpId, Message, Pdu, code};
 use crate::wire::mep_id::MepId;
 use crate::wire::{fault, icmp, lsp_ping, status};
 
@@ -84,12 +84,7 @@ pub fn icmp(echo: &icmp::Echo<'_>) -> Layer {
 fn name(id: &PwId) -> Value {
     match id {
         PwId::Fec128(id) => (*id).into(),
-        PwId::Fec129 { group, source, target } => {
-            [group, source, target].map(|part| hex::encode(&part.value)).join("/").into()
-        }
-        PwId::L2vpn { distinguisher, source, target } => {
-            format!("{}/{source}/{target}", hex::encode(distinguisher)).into()
-        }
+        other => other.to_string().into(),
     }
 }
 
@@ -156,21 +151,68 @@ pub fn fault(bytes: &[u8]) -> Layer {
     )
 }
 
-/// Reads the PDUs that lie whole in one segment. `None` if there is none.
+/// `None` if there is no whole PDU.
 pub fn ldp(mut bytes: &[u8], layers: &mut Vec<Layer>) -> Option<()> {
     let before = layers.len();
     while let Ok(Some(pdu)) = Pdu::take(&mut bytes) {
         layers.extend(pdu.messages().iter().map(|message| match message {
-            Ok(message) => ldp_message(message),
+            Ok(message) => ldp_message(message, pdu.sender),
             Err(status) => malformed("ldp", code::words(status.code)),
         }));
     }
     (layers.len() > before).then_some(())
 }
 
-fn ldp_message(m: &Message) -> Layer {
-    let mut fields =
-        vec![("message", format!("{:?}", m.kind).to_lowercase().into()), ("label", m.label.into())];
+/// The prefix elements of a FEC TLV (RFC 5036 §3.4.1), as far as they are well formed.
+fn prefixes(mut bytes: &[u8]) -> Vec<String> {
+    let next = || {
+        let (&[2, 0, family, bits], rest) = bytes.split_first_chunk()? else { return None };
+        let (prefix, rest) = rest.split_at_checked(usize::from(bits).div_ceil(8))?;
+        let (mut v4, mut v6) = ([0; 4], [0; 16]);
+        let address: IpAddr = match family {
+            1 => v4
+                .get_mut(..prefix.len())
+                .map(|start| start.copy_from_slice(prefix))
+                .map(|()| v4.into())?,
+            2 => v6
+                .get_mut(..prefix.len())
+                .map(|start| start.copy_from_slice(prefix))
+                .map(|()| v6.into())?,
+            _ => return None,
+        };
+        bytes = rest;
+        Some(format!("{address}/{bits}"))
+    };
+    std::iter::from_fn(next).collect()
+}
+
+fn ldp_message(m: &Message, sender: LdpId) -> Layer {
+    let mut fields = vec![
+        ("message", format!("{:?}", m.kind).to_lowercase().into()),
+        ("from", sender.to_string().into()),
+        ("label", m.label.into()),
+    ];
+    if let Some(hello) = m.hello {
+        fields.extend([
+            ("targeted", hello.targeted.into()),
+            ("hold_s", hello.hold_seconds.into()),
+            ("transport_address", m.transport.map(|address| address.to_string()).into()),
+            ("configuration", m.configuration.into()),
+        ]);
+    }
+    if let Some(session) = m.session {
+        fields.extend([
+            ("to", session.receiver.to_string().into()),
+            ("version", session.version.into()),
+            ("keepalive_s", session.keepalive_seconds.into()),
+            ("max_pdu", session.max_pdu.into()),
+        ]);
+    }
+    match &m.fec {
+        Some(Element::Prefixes(bytes)) => fields.push(("prefixes", prefixes(bytes).into())),
+        Some(Element::Wildcard) => fields.push(("wildcard", true.into())),
+        _ => {}
+    }
     if let Some(Element::Pseudowire(pw)) = &m.fec {
         let vccv = Some(pw.interface.capabilities).filter(|&masks| masks != Default::default());
         fields.extend([

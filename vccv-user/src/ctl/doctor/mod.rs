@@ -1,6 +1,7 @@
 //! Checks that a machine and its interfaces suit the daemon. It attaches nothing,
 //! because attaching can reset a link.
 
+mod holders;
 mod hooks;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -8,6 +9,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
+use holders::Holder;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use serde::Serialize;
 
@@ -181,6 +183,28 @@ impl Findings {
         }
     }
 
+    /// For a program that no daemon which answers us has reported.
+    fn xdp_program(&mut self, check: &str, ifindex: u32) {
+        let (found, remedy): (String, Option<&str>) = match holders::of_xdp_program(ifindex) {
+            Holder::Vccvd(pid) => (format!("a running vccvd has it, process {pid}"), None),
+            Holder::Other(pid, name) => (
+                format!("another program is attached, by process {pid} ({name})"),
+                Some("detach it, and chain it with next_program"),
+            ),
+            Holder::Unknown => (
+                "a program is attached, and a vccvd is running".into(),
+                Some("run this as root to learn whether it is that daemon's"),
+            ),
+            Holder::Nobody => (
+                "another program is attached, and no process holds it".into(),
+                Some(
+                    "run `vccvctl cleanup` if a dead vccvd left it; otherwise detach it, and chain it with next_program",
+                ),
+            ),
+        };
+        self.add(check, found, remedy.map(|remedy| (Grade::Warning, remedy)));
+    }
+
     fn device(&mut self, link: &Link, settings: &config::Daemon, running: Option<&Stats>) {
         let (name, driver) =
             (&link.name, dataplane::driver(&link.name).unwrap_or("unknown".into()));
@@ -198,8 +222,7 @@ impl Findings {
         );
         self.add(&check("driver mode"), found, (!is_native).then_some(slow));
         if link.has_xdp && attached.is_none() {
-            let remedy = "run `vccvctl cleanup` if a dead vccvd left it; otherwise detach it, and chain it with next_program";
-            self.add(&check("XDP"), "another program is attached", Some((Grade::Warning, remedy)));
+            self.xdp_program(&check("XDP"), link.index);
         }
         let queues = dataplane::channels(name).map_or(link.rx_queues, |channels| channels.rx);
         let many = format!(

@@ -1,5 +1,6 @@
 //! `vccvctl top`. Threads do the fetching, so keys answer at once however large the daemon.
 
+mod columns;
 mod draw;
 
 use std::collections::VecDeque;
@@ -13,8 +14,8 @@ use anyhow::{Result, ensure};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, KeyCode, KeyEvent, KeyModifiers};
 
-use super::{Reply, watch};
-use crate::api::{Event, Order, Page, PageRequest, Request, Stats};
+use super::{Reply, show, watch};
+use crate::api::{Event, Filter, Order, Page, PageRequest, Request, Stats};
 
 const EVENTS_KEPT: usize = 6;
 const REFRESH: Duration = Duration::from_secs(1);
@@ -24,12 +25,23 @@ struct View {
     request: PageRequest,
     is_typing: bool,
     page: Page,
+    /// A row of the page.
+    selected: usize,
+    opened: Option<Opened>,
     stats: Option<Stats>,
     /// Received and sent a second, and the share of the engines' time in use.
     rates: [f64; 3],
     events: VecDeque<String>,
     /// Why the daemon does not answer.
     error: Option<String>,
+}
+
+/// The session whose detail is shown in place of the list.
+struct Opened {
+    name: String,
+    /// As `show NAME` prints it.
+    text: String,
+    first_line: usize,
 }
 
 #[derive(Clone, Default)]
@@ -63,15 +75,16 @@ fn interact(
     shared: &Shared,
     fetcher: &thread::Thread,
 ) -> Result<()> {
-    let mut asked = PageRequest::default();
+    let mut asked: (PageRequest, Option<String>) = Default::default();
     loop {
         {
             let mut view = shared.lock();
             terminal.draw(|frame| view.request.limit = draw::draw(frame, &view))?;
             view.request.offset =
                 view.request.offset.min(view.page.matched.saturating_sub(view.request.limit));
-            if view.request != asked {
-                asked = view.request.clone();
+            view.selected = view.selected.min(view.page.sessions.len().saturating_sub(1));
+            if view.wanted() != asked {
+                asked = view.wanted();
                 fetcher.unpark();
             }
         }
@@ -85,47 +98,93 @@ fn interact(
 }
 
 impl View {
+    /// What is to be fetched: a page, and perhaps one session.
+    fn wanted(&self) -> (PageRequest, Option<String>) {
+        (self.request.clone(), self.opened.as_ref().map(|opened| opened.name.clone()))
+    }
+
     /// False to quit.
     fn press(&mut self, key: KeyEvent) -> bool {
-        let request = &mut self.request;
-        let (page, before) = (request.limit, (request.matching.clone(), request.order));
         match (key.code, self.is_typing) {
             (KeyCode::Char('c'), _) if key.modifiers.contains(KeyModifiers::CONTROL) => {
                 return false;
             }
             (KeyCode::Char('q'), false) => return false,
+            (code, _) if self.opened.is_some() => self.press_in_detail(code),
+            (code, _) => self.press_in_list(code),
+        }
+        true
+    }
+
+    fn press_in_detail(&mut self, code: KeyCode) {
+        let Some(opened) = &mut self.opened else { return };
+        let page = self.request.limit as isize;
+        let step = match code {
+            KeyCode::Esc | KeyCode::Enter | KeyCode::Backspace | KeyCode::Left => {
+                return self.opened = None;
+            }
+            KeyCode::Down | KeyCode::Char('j') => 1,
+            KeyCode::Up | KeyCode::Char('k') => -1,
+            KeyCode::PageDown | KeyCode::Char(' ') => page / 2 + 1,
+            KeyCode::PageUp => -page / 2 - 1,
+            _ => 0,
+        };
+        let last = opened.text.lines().count().saturating_sub(1);
+        opened.first_line = opened.first_line.saturating_add_signed(step).min(last);
+    }
+
+    fn press_in_list(&mut self, code: KeyCode) {
+        let request = &mut self.request;
+        let (page, before) = (request.limit, (request.matching.clone(), request.order));
+        match (code, self.is_typing) {
             (KeyCode::Char(letter), true) => request.matching.push(letter),
             (KeyCode::Backspace, true) => request.matching.truncate(
                 request.matching.floor_char_boundary(request.matching.len().saturating_sub(1)),
             ),
-            (KeyCode::Enter, _) => self.is_typing = false,
+            (KeyCode::Enter, true) => self.is_typing = false,
+            (KeyCode::Enter, false) => {
+                let name =
+                    self.page.sessions.get(self.selected).map(|session| session.name.clone());
+                self.opened = name.map(|name| Opened { name, text: String::new(), first_line: 0 });
+            }
             (KeyCode::Esc, _) => (self.is_typing, request.matching) = Default::default(),
             (KeyCode::Char('/'), _) => self.is_typing = true,
             (KeyCode::Char('s'), _) => {
                 request.order = [Order::Name, Order::Downs, Order::Recent, Order::Trouble]
                     [request.order as usize]
             }
+            (KeyCode::Down | KeyCode::Char('j'), _) if self.selected + 1 < page => {
+                self.selected += 1
+            }
+            (KeyCode::Up | KeyCode::Char('k'), _) if self.selected > 0 => self.selected -= 1,
             (KeyCode::Down | KeyCode::Char('j'), _) => request.offset += 1,
             (KeyCode::Up | KeyCode::Char('k'), _) => {
                 request.offset = request.offset.saturating_sub(1)
             }
             (KeyCode::PageDown | KeyCode::Char(' '), _) => request.offset += page,
             (KeyCode::PageUp, _) => request.offset = request.offset.saturating_sub(page),
-            (KeyCode::Home, _) => request.offset = 0,
-            (KeyCode::End, _) => request.offset = self.page.matched,
+            (KeyCode::Home, _) => (request.offset, self.selected) = (0, 0),
+            (KeyCode::End, _) => (request.offset, self.selected) = (self.page.matched, page),
             _ => {}
         }
         if before != (request.matching.clone(), request.order) {
-            request.offset = 0;
+            (request.offset, self.selected) = (0, 0);
         }
-        true
     }
 }
 
 fn keep_fetching(socket: &Path, shared: &Shared) {
     let mut earlier: Option<(Instant, [u64; 3])> = None;
     loop {
-        let request = Request::Page(shared.lock().request.clone());
+        let (request, name) = shared.lock().wanted();
+        if let Some(name) = name {
+            let text = fetch_detail(socket, &name).unwrap_or_else(|error| format!("{error:#}"));
+            if let Some(opened) = shared.lock().opened.as_mut().filter(|opened| opened.name == name)
+            {
+                opened.text = text;
+            }
+        }
+        let request = Request::Page(request);
         let page = Reply::request(socket, &request).and_then(|mut reply| reply.parse::<Page>());
         let fetched = page.and_then(|page| {
             Ok((page, Reply::request(socket, &Request::Stats)?.parse::<Stats>()?))
@@ -149,6 +208,13 @@ fn keep_fetching(socket: &Path, shared: &Shared) {
         drop(view);
         thread::park_timeout(REFRESH);
     }
+}
+
+fn fetch_detail(socket: &Path, name: &str) -> Result<String> {
+    let request = Request::Show(Filter { name: Some(name.into()), ..Filter::default() });
+    let mut text: Vec<u8> = Vec::new();
+    show::sessions(&mut text, &Reply::request(socket, &request)?.parse()?)?;
+    Ok(String::from_utf8(text)?)
 }
 
 /// Reconnects, so that it goes on through a restart.

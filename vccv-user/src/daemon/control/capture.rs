@@ -7,13 +7,18 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::{Result, ensure};
 use tokio::sync::broadcast;
+use vccv_common::classify::describe_near_miss;
+use vccv_common::near_miss::{NearMiss, NearMissKey};
 
 use crate::api::Captured;
 use crate::daemon::SessionId;
 use crate::daemon::engines::{Engines, PuntedFrame};
 use crate::daemon::sessions::{SessionTable, Sessions};
-use crate::dataplane::now;
+use crate::dataplane::{TappedFrame, now};
 use crate::engine::{Edit, PuntReason};
+use crate::netlink::Tables;
+use crate::proto::auth::hide_any_password;
+use crate::proto::time::Instant;
 
 const MAX_SESSIONS: usize = 256;
 
@@ -44,11 +49,35 @@ impl Captures {
         if let Some(destination) = frame.first_chunk_mut().filter(|_| !sent) {
             *destination = session.link_addresses().map_or([0; 6], |(own, _)| own.0);
         }
+        // The peer's password may not be ours.
+        let mut seen = NearMiss { dropped: 1, ..NearMiss::default() };
+        describe_near_miss(&&frame[..], 0, &mut NearMissKey::default(), &mut seen);
+        hide_password(&mut frame, seen.bfd_at as usize);
         session.plan().keys.iter().for_each(|keys| keys.hide_passwords(&mut frame));
-        let time_ns = (UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)
-            .saturating_sub(now() - punted.at);
-        let (name, frame, lost) = (session.name().to_owned(), hex::encode(frame), self.lost.get());
-        self.frames.send(Rc::new(Captured { name, sent, time_ns, frame, lost })).ok();
+        self.frames
+            .send(Rc::new(Captured {
+                sent,
+                ..self.captured(session.name().into(), punted.at, frame)
+            }))
+            .ok();
+    }
+
+    pub fn handle_near_miss(&self, mut tapped: TappedFrame, tables: &Tables) {
+        hide_password(&mut tapped.bytes, tapped.bfd_at);
+        let name = tables.link(tapped.ifindex).map(|link| link.name.clone()).unwrap_or_default();
+        self.frames
+            .send(Rc::new(Captured {
+                near_miss: true,
+                ..self.captured(name, tapped.at, tapped.bytes)
+            }))
+            .ok();
+    }
+
+    fn captured(&self, name: String, at: Instant, frame: Vec<u8>) -> Captured {
+        let time_ns =
+            (UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64).saturating_sub(now() - at);
+        let (frame, lost) = (hex::encode(frame), self.lost.get());
+        Captured { name, sent: false, time_ns, frame, lost, near_miss: false }
     }
 
     pub fn count_lost(&self, count: u64) {
@@ -64,17 +93,22 @@ impl Captures {
     pub async fn start(
         &self,
         names: Vec<String>,
+        near_misses: bool,
         sessions: &Sessions,
         engines: &Engines,
     ) -> Result<Capture> {
-        ensure!((1..=MAX_SESSIONS).contains(&names.len()), "name 1 to {MAX_SESSIONS} sessions");
+        let least = usize::from(!near_misses);
+        ensure!(
+            (least..=MAX_SESSIONS).contains(&names.len()),
+            "name {least} to {MAX_SESSIONS} sessions"
+        );
         let find = |name: &String| Ok(sessions.read().find(name)?.0);
         let ids = names.iter().map(find).collect::<Result<Vec<SessionId>>>()?;
         ids.iter().for_each(|&id| *self.wanted.borrow_mut().entry(id).or_default() += 1);
         let frames = self.frames.subscribe();
         self.resume(&ids, engines).await?;
         let names = names.into_iter().collect();
-        Ok(Capture { ids, names, frames, lost_before: self.lost.get(), lagged: 0 })
+        Ok(Capture { ids, names, near_misses, frames, lost_before: self.lost.get(), lagged: 0 })
     }
 
     pub async fn stop(&self, capture: Capture, engines: &Engines) -> Result<()> {
@@ -87,20 +121,30 @@ impl Captures {
     }
 }
 
+/// `bfd_at` is zero in a frame that is not BFD.
+fn hide_password(frame: &mut [u8], bfd_at: usize) {
+    frame.get_mut(bfd_at..).filter(|_| bfd_at != 0).into_iter().for_each(hide_any_password);
+}
+
 /// One client's capture. It must be ended with [`Captures::stop`].
 pub struct Capture {
     ids: Vec<SessionId>,
     names: HashSet<String>,
+    near_misses: bool,
     frames: broadcast::Receiver<Rc<Captured>>,
     lost_before: u64,
     lagged: u64,
 }
 
 impl Capture {
+    fn wants(&self, frame: &Captured) -> bool {
+        if frame.near_miss { self.near_misses } else { self.names.contains(&frame.name) }
+    }
+
     pub async fn next(&mut self) -> Captured {
         loop {
             match self.frames.recv().await {
-                Ok(frame) if self.names.contains(&frame.name) => {
+                Ok(frame) if self.wants(&frame) => {
                     return Captured {
                         lost: frame.lost.saturating_sub(self.lost_before) + self.lagged,
                         ..(*frame).clone()
@@ -124,7 +168,12 @@ mod tests {
         let (captures, sessions) = (Captures::default(), samples::sessions(&["", ""]));
         with_engines(async |engines| {
             let start = |names: &[&str]| {
-                captures.start(names.iter().map(|&name| name.into()).collect(), &sessions, engines)
+                captures.start(
+                    names.iter().map(|&name| name.into()).collect(),
+                    false,
+                    &sessions,
+                    engines,
+                )
             };
             let (both, one) =
                 (start(&["pw0", "pw1"]).await.unwrap(), start(&["pw1"]).await.unwrap());

@@ -168,7 +168,10 @@ impl Events {
             remote_label: session.remote_label(),
             control_word: session.control_word().filter(|_| signalled),
             reason: if signalled {
-                format!("signalled: {}", explain::encapsulation(session))
+                format!(
+                    "signalled: {}",
+                    session.config().describe_encapsulation(session.encapsulation())
+                )
             } else {
                 explain::unsignalled(session)
             },

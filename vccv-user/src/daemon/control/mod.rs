@@ -2,6 +2,7 @@
 //! writes, so one that never reads delays nobody.
 
 mod capture;
+mod diagnose;
 mod events;
 pub mod metrics;
 mod page;
@@ -93,6 +94,7 @@ impl Client {
                 self.show(daemon, &Filter { name, ..Filter::default() }).await
             }
             Request::Reload => self.reply(&daemon.reload().await?).await,
+            Request::ReloadDryRun => self.reply(&daemon.preview_reload().await?).await,
             Request::Add { text, path } => self.reply(&daemon.add(text, path).await?).await,
             Request::Remove { name } => self.reply(&daemon.remove(name).await?).await,
             Request::Rebalance => {
@@ -115,11 +117,10 @@ impl Client {
                 self.reply(&Cleared { cleared: reports::clear_counters(daemon, name).await? }).await
             }
             Request::Ldp => self.reply(&daemon.ldp.describe()?).await,
-            Request::Capture { names } => {
-                let mut capture =
-                    daemon.captures.start(names, &daemon.sessions, &daemon.engines).await?;
-                let result = self.capture(&mut capture).await;
-                result.and(daemon.captures.stop(capture, &daemon.engines).await)
+            Request::Capture { names } => self.capture(daemon, names, false).await,
+            Request::CaptureNearMisses { names } => {
+                daemon.near_misses.start_tap()?;
+                self.capture(daemon, names, true).await.and(daemon.near_misses.stop_tap())
             }
         }
     }
@@ -194,7 +195,18 @@ impl Client {
         std::process::exit(0)
     }
 
-    async fn capture(&mut self, capture: &mut Capture) -> Result<()> {
+    async fn capture(
+        &mut self,
+        daemon: &Daemon,
+        names: Vec<String>,
+        near_misses: bool,
+    ) -> Result<()> {
+        let Daemon { captures, sessions, engines, .. } = daemon;
+        let mut capture = captures.start(names, near_misses, sessions, engines).await?;
+        self.send_frames(&mut capture).await.and(captures.stop(capture, engines).await)
+    }
+
+    async fn send_frames(&mut self, capture: &mut Capture) -> Result<()> {
         self.reply(&serde_json::json!({ "capturing": true })).await?;
         loop {
             match timeout(Duration::from_secs(1), capture.next()).await {

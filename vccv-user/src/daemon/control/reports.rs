@@ -31,6 +31,9 @@ pub async fn set_enabled(daemon: &Daemon, name: &str, enabled: bool) -> Result<(
 }
 
 pub async fn clear_counters(daemon: &Daemon, name: Option<String>) -> Result<usize> {
+    if name.is_none() {
+        daemon.near_misses.clear()?;
+    }
     let ids = show::select(&daemon.sessions.read(), &Filter { name, ..Filter::default() })?;
     for &id in &ids {
         let table = daemon.sessions.read();

@@ -2,14 +2,15 @@
 
 use anyhow::Result;
 
+use super::diagnose::Diagnoser;
 use super::events::{describe, describe_leg, tunnel_labels};
 use crate::api;
 use crate::config::{Kind, NextHop};
+use crate::daemon::diagnosis::hints;
 use crate::daemon::sessions::{Session, SessionTable, explain};
 use crate::daemon::{Daemon, SessionId, forwarder};
 use crate::dataplane::now;
 use crate::engine::Snapshot;
-use crate::proto::bfd::Role;
 use crate::proto::circuit::Circuit;
 use crate::proto::mep::Misconnection;
 use crate::proto::ping::PingType;
@@ -37,6 +38,7 @@ pub async fn sessions(
     let snapshots = daemon.engines.snapshot(ids).await?;
     let (table, has_grace) =
         (daemon.sessions.read(), !daemon.settings.current().daemon.restart_grace.is_zero());
+    let diagnoser = Diagnoser::new(daemon);
     let reply = |(id, s): &(SessionId, Snapshot)| {
         let session = table.get(*id).filter(|_| {
             filter
@@ -44,30 +46,29 @@ pub async fn sessions(
                 .is_none_or(|state| state == s.condition.state && !s.condition.is_unmonitored())
         })?;
         let fault = daemon.egress.fault(&session.interface());
-        let detail = filter.name.is_some().then(|| detail(session, s));
         let may_stand_in = has_grace && daemon.egress.carries_stand_ins(&session.interface());
-        let summary = summary(session, s, fault.as_deref(), may_stand_in);
         let refusal = forwarder::refusal(session, &daemon.netlink.tables(), &daemon.egress);
-        let forwarding = daemon.forwarder.describe(*id, &table);
-        Some(api::Session {
-            detail,
-            forwarding,
-            reason: refusal.or(summary.reason.clone()),
-            ..summary
-        })
+        let reason = explain::not_up(now(), session, s, fault.as_deref(), &diagnoser);
+        let is_beyond_us = reason.as_ref().is_some_and(|reason| reason.is_beyond_us);
+        let shown = api::Session {
+            forwarding: daemon.forwarder.describe(*id, &table),
+            reason: refusal.or(reason.map(|reason| reason.words)),
+            ..summary(session, s, may_stand_in)
+        };
+        let detail = filter.name.is_some().then(|| api::Detail {
+            checks: if is_beyond_us { hints::checks(session, s) } else { Vec::new() },
+            hints: diagnoser.hints(session, s, &shown),
+            ..detail(session, s)
+        });
+        Some(api::Session { detail, ..shown })
     };
     Ok(snapshots.iter().filter_map(reply).collect())
 }
 
-/// `fault` is what ails its interface.
-fn summary(
-    session: &Session,
-    s: &Snapshot,
-    fault: Option<&str>,
-    may_stand_in: bool,
-) -> api::Session {
+fn summary(session: &Session, s: &Snapshot, may_stand_in: bool) -> api::Session {
     api::Session {
         name: session.config().name.clone(),
+        description: session.config().description.as_deref().map(Into::into),
         kind: session.config().kind,
         interface: session.interface(),
         path: path(session, s),
@@ -76,7 +77,7 @@ fn summary(
         local_diag: s.condition.diag.code(),
         remote_diag: s.remote.diag.code(),
         defects: s.condition.defects.to_vec(),
-        reason: explain::not_up(now(), session, s, fault),
+        reason: None,
         state_for_ms: (now() - s.since) / MILLISECOND,
         local_discriminator: s.discriminator,
         remote_discriminator: s.remote.discriminator,
@@ -146,14 +147,8 @@ fn pseudowire(session: &Session, s: &Snapshot) -> Option<api::Pseudowire> {
 
 fn mep(session: &Session, s: &Snapshot) -> Option<api::Mep> {
     let ids = session.plan().mep.as_ref()?;
-    let role = match session.plan().profile.role {
-        Role::Sink => "independent",
-        Role::Head => "source",
-        Role::Tail => "sink",
-        _ => "coordinated",
-    };
     Some(api::Mep {
-        role: role.into(),
+        role: session.plan().profile.role.mep_name().into(),
         source_state: s.source_state,
         local_id: ids.local.map(|id| id.to_string()),
         remote_id: ids.remote.map(|id| id.to_string()),
@@ -173,7 +168,9 @@ fn detail(session: &Session, s: &Snapshot) -> api::Detail {
         multiplier,
     };
     api::Detail {
-        encapsulation: explain::encapsulation(session),
+        checks: Vec::new(),
+        hints: Vec::new(),
+        encapsulation: session.config().describe_encapsulation(session.encapsulation()),
         next_hop_mac: session.next_hop_mac().map(|mac| mac.to_string()),
         configured: timers(s.configured.tx, s.configured.rx, s.configured.multiplier),
         received: timers(s.remote.min_tx, s.remote.min_rx, s.remote.multiplier),

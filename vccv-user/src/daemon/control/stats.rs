@@ -28,6 +28,8 @@ pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
         DropReason::Oam(reason) => daemon.oam.drops(reason),
         DropReason::TxFailed => in_engines(&|e| e.tx_failed),
     };
+    let (near_misses, near_misses_unlisted) =
+        daemon.near_misses.describe(now(), &daemon.netlink.tables());
     Ok(api::Stats {
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
@@ -50,6 +52,8 @@ pub async fn stats(daemon: &Daemon) -> Result<api::Stats> {
         pin_dir: xdp.pins().map(|_| settings.pin_dir.display().to_string()),
         interfaces: xdp.describe(),
         engines: threads.iter().map(engine).collect(),
+        near_misses,
+        near_misses_unlisted,
     })
 }
 

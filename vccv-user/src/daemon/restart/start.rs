@@ -23,6 +23,7 @@ use crate::config::{self, Config};
 use crate::daemon::actions::Actions;
 use crate::daemon::apply::Pending;
 use crate::daemon::control::metrics;
+use crate::daemon::diagnosis::NearMisses;
 use crate::daemon::engines::{Engines, SNAPSHOTS_PER_JOB};
 use crate::daemon::forwarder::Forwarder;
 use crate::daemon::ldp::Ldp;
@@ -51,6 +52,7 @@ pub struct Start {
 fn read_config(arguments: &Arguments, is_restart: bool) -> Result<(Config, StateFile, Contents)> {
     let mut reader =
         config::Reader::new(&config::read_text(&arguments.config)?, &arguments.config)?;
+    reader.warnings().iter().for_each(|warning| warn!("{warning}"));
     let state_file = StateFile::beside(&reader.daemon().socket);
     let stored = state_file.read();
     for addition in &stored.additions {
@@ -92,14 +94,14 @@ pub async fn prepare(
         let rings = program.open_rings(capacity.engines)?;
         let engines = Engines::start(settings, program.shared(), rings).await?;
         anyhow::Ok((
-            program.forwarder_maps()?,
+            (program.forwarder_maps()?, program.near_miss_maps()?),
             program,
             dispatcher,
             engines,
             Netlink::connect().await?,
         ))
     };
-    let (maps, program, dispatcher, engines, (netlink, updates)) =
+    let ((maps, near_misses), program, dispatcher, engines, (netlink, updates)) =
         parts.await.map_err(|error| give_up(error, settings, pins.as_ref(), handover, is_first))?;
     let shared = program.shared().settings;
     shared.engine_count.store(engines.thread_count() as u32, Relaxed);
@@ -135,6 +137,7 @@ pub async fn prepare(
         actions: Actions::new(held_circuits),
         events: Default::default(),
         captures: Default::default(),
+        near_misses: NearMisses::new(near_misses),
         watchdog: Default::default(),
     };
     Ok((daemon, updates, Start { sessions, persisted, previous_maps, is_first }))

@@ -6,7 +6,6 @@ use crate::engine::{Change, Snapshot};
 use crate::proto::assessment::Assessment;
 use crate::proto::bfd::Role;
 use crate::proto::defects::Defect;
-use crate::proto::encap::{ControlChannel, Encapsulation, Transport};
 use crate::proto::mep::Misconnection;
 use crate::proto::monitor::{Condition, NoPath};
 use crate::proto::time::{Instant, Micros, Nanos, SECOND};
@@ -15,6 +14,8 @@ use crate::wire::status::Status;
 
 const NOT_ADMITTED: &str =
     "not admitted: its engine is overloaded; add cpus, lengthen intervals or raise overload_limit";
+
+const NO_SUBLAYER: &str = "the peer's L2TPv3 sublayer seems to be missing, and VCCV needs it; turn the default sublayer on at the peer";
 
 /// How long a frame without an L2TPv3 sublayer explains a session's silence.
 const SUBLAYER_HINT: Nanos = 60 * SECOND;
@@ -117,68 +118,118 @@ fn peer(state: State, remote: State, diag: Diag) -> String {
     }
 }
 
-/// Why a session is not Up, or not in service. `fault` is what ails its interface.
+/// Why a session is not Up, or not in service.
+pub struct Reason {
+    pub words: String,
+    /// Nothing is wrong at this end, so the peer or the path must be checked.
+    pub is_beyond_us: bool,
+}
+
+/// What the OAM that no session takes says about a silent one. It is asked only when needed.
+pub trait Diagnosis {
+    fn cause(&self, session: &Session) -> Option<String>;
+    fn guess(&self, session: &Session, was_heard: bool) -> Option<String>;
+}
+
+/// `fault` is what ails its interface.
 pub fn not_up(
     now: Instant,
     session: &Session,
     snapshot: &Snapshot,
     fault: Option<&str>,
-) -> Option<String> {
-    let words = own_reason(now, session, snapshot, fault)?;
-    let is_unproven = matches!(snapshot.condition.state, State::Down | State::Init);
-    Some(match session.leg().and_then(|leg| leg.note.clone()).filter(|_| is_unproven) {
-        Some(note) => format!("{words}; {note}"),
-        None => words,
-    })
+    diagnosis: &impl Diagnosis,
+) -> Option<Reason> {
+    let reason = |words: String, is_beyond_us: bool| Reason { words, is_beyond_us };
+    let mut reason = match (snapshot.condition.state, own_fault(session, snapshot, fault)) {
+        (State::Up, _) => return service(&snapshot.condition).map(|words| reason(words, false)),
+        (State::AdminDown, _) => return Some(reason("disabled".into(), false)),
+        (_, Some(words)) => reason(words, false),
+        (_, None) if session.plan().profile.role == Role::Off => {
+            without_bfd(now, session, snapshot, diagnosis)
+        }
+        (_, None) => reason(beyond_us(now, session, snapshot, diagnosis), true),
+    };
+    if let Some(note) = session.leg().and_then(|leg| leg.note.clone()) {
+        reason.words += &format!("; {note}");
+    }
+    Some(reason)
 }
 
-fn own_reason(
-    now: Instant,
-    session: &Session,
-    snapshot: &Snapshot,
-    fault: Option<&str>,
-) -> Option<String> {
-    let (condition, remote) = (&snapshot.condition, snapshot.remote);
-    let has_bfd = session.plan().profile.role != Role::Off;
-    Some(match (condition.state, fault, session.config().next_hop) {
-        (State::Up, ..) => return service(condition),
-        (State::AdminDown, ..) => "disabled".into(),
-        (_, Some(fault), _) => format!("interface {}: {fault}", session.interface()),
+fn own_fault(session: &Session, snapshot: &Snapshot, fault: Option<&str>) -> Option<String> {
+    let condition = &snapshot.condition;
+    Some(match (fault, session.config().next_hop) {
+        (Some(fault), _) => format!("interface {}: {fault}", session.interface()),
         _ if let Some(fault) = session.fault() => fault.into(),
         // Before signalling, which needs the route too.
         _ if let Some(fault) = session.path().and_then(|path| path.fault()) => fault.words().into(),
-        _ if let Some(address) = session.local_address().filter(|_| condition.no_path.is_some()) => {
+        _ if let Some(address) =
+            session.local_address().filter(|_| condition.no_path.is_some()) =>
+        {
             format!("the host no longer has the local address, {address}")
         }
-_ if session.inputs().unsignalled => unsignalled(session),
+        _ if session.inputs().unsignalled => unsignalled(session),
         _ if let Some(refusal) = session.refusal() => format!("no VCCV is sent: {refusal}"),
-        (_, _, NextHop::Address(hop)) if session.next_hop_mac().is_none() => {
+        (_, NextHop::Address(hop)) if session.next_hop_mac().is_none() => {
             format!("next hop {hop} is unresolved")
         }
-        _ if snapshot.no_sublayer_at.is_some_and(|at| now - at < SUBLAYER_HINT) => {
-            "the peer's L2TPv3 sublayer seems to be missing, and VCCV needs it; turn the default sublayer on at the peer".into()
-        }
-        _ if !has_bfd => service(condition).unwrap_or_else(|| match session.ping_schedule() {
-            Some(_) => "it runs no BFD, and the peer has answered no ping".into(),
-            None => "it runs no BFD".into(),
-        }),
-        _ if let Some(words) = held_down(condition, snapshot.misconnection) => words,
+        _ if held_down(condition, None).is_some() => return None,
         _ if snapshot.awaits_admission => NOT_ADMITTED.into(),
         _ if session.plan().profile.role == Role::Head => "starting".into(),
-        _ if remote.discriminator != 0 && !condition.deaf => {
-            peer(condition.state, remote.state, remote.diag)
-        }
-        _ => match snapshot.last_drop() {
-            Some(reason) => {
-                format!("packets arrive, but are dropped: {} ({})", reason.cause(), reason.name())
-            }
-            None if condition.deaf && snapshot.rx_packets > 0 => {
-                "the peer's packets stopped".into()
-            }
-            None if remote.diag == Diag::ADMIN_DOWN => "the peer shut down".into(),
-            None => "nothing received".into(),
-        },
+        _ => return None,
     })
+}
+
+fn without_bfd(
+    now: Instant,
+    session: &Session,
+    snapshot: &Snapshot,
+    diagnosis: &impl Diagnosis,
+) -> Reason {
+    let sends_pings = session.ping_schedule().is_some();
+    let mut words = service(&snapshot.condition).unwrap_or_else(|| match sends_pings {
+        true => "it runs no BFD, and the peer has answered no ping".into(),
+        false => "it runs no BFD".into(),
+    });
+    if let Some(cause) = diagnosis.cause(session) {
+        words += &format!("; {cause}");
+    } else if misses_sublayer(now, snapshot) {
+        words = NO_SUBLAYER.into();
+    }
+    Reason { words, is_beyond_us: sends_pings && outside_bfd(&snapshot.condition).is_none() }
+}
+
+fn misses_sublayer(now: Instant, snapshot: &Snapshot) -> bool {
+    snapshot.no_sublayer_at.is_some_and(|at| now - at < SUBLAYER_HINT)
+}
+
+fn beyond_us(
+    now: Instant,
+    session: &Session,
+    snapshot: &Snapshot,
+    diagnosis: &impl Diagnosis,
+) -> String {
+    let (condition, remote) = (&snapshot.condition, snapshot.remote);
+    let silence = match snapshot.last_drop() {
+        _ if let Some(words) = held_down(condition, snapshot.misconnection) => return words,
+        _ if remote.discriminator != 0 && !condition.deaf => {
+            return peer(condition.state, remote.state, remote.diag);
+        }
+        _ if let Some(cause) = diagnosis.cause(session) => return cause,
+        _ if misses_sublayer(now, snapshot) => return NO_SUBLAYER.into(),
+        Some(reason) => {
+            return format!(
+                "packets arrive, but are dropped: {} ({})",
+                reason.cause(),
+                reason.name()
+            );
+        }
+        None if condition.deaf && snapshot.rx_packets > 0 => "the peer's packets stopped",
+        None if remote.diag == Diag::ADMIN_DOWN => "the peer shut down",
+        None => "nothing received",
+    };
+    diagnosis
+        .guess(session, snapshot.rx_packets > 0 || remote.diag == Diag::ADMIN_DOWN)
+        .map_or(silence.into(), |guess| format!("{silence}; perhaps because {guess}"))
 }
 
 pub fn unsignalled(session: &Session) -> String {
@@ -194,63 +245,4 @@ pub fn leg(leg: &Leg) -> String {
         words += &format!(" with label {}", labels.join("/"));
     }
     leg.note.iter().fold(words, |words, note| format!("{words}; {note}"))
-}
-
-pub fn encapsulation(session: &Session) -> String {
-    let mut parts: Vec<String> =
-        session.config().vlans.iter().map(|vlan| format!("VLAN {}", vlan.id)).collect();
-    match session.encapsulation() {
-        Encapsulation::Ip(a) => {
-            parts.push(format!("UDP from {} to {}", a.source(), a.destination()))
-        }
-        Encapsulation::Channel(channel) => {
-            parts.push(transport(channel));
-            parts.extend(
-                channel.tp.map(|tp| format!("MPLS-TP CC on channel {:#06x}", tp.cc_channel)),
-            );
-            if channel.tp.is_none() {
-                parts.push(format!(
-                    "cc {}, cv {}",
-                    channel.cc.map_or("none", |cc| cc.name()),
-                    channel.cv.map_or("none", |cv| cv.name())
-                ));
-            }
-            parts.extend(channel.static_status.then(|| "static status".into()));
-        }
-    }
-    parts.join(", ")
-}
-
-fn transport(channel: &ControlChannel) -> String {
-    match &channel.transport {
-        Transport::Mpls(labels) => {
-            let stack = channel
-                .cc
-                .and_then(|cc| labels.stack(cc, false))
-                .map(|stack| stack.iter().map(|entry| entry.label).collect());
-            let out: Vec<String> = stack
-                .unwrap_or(Vec::from_iter(labels.remote))
-                .iter()
-                .map(ToString::to_string)
-                .collect();
-            let or_none = |text: String| if text.is_empty() { "none".into() } else { text };
-            let local = or_none(labels.local.map(|label| label.to_string()).unwrap_or_default());
-            format!(
-                "MPLS in {local} out {}, {}control word",
-                or_none(out.join("/")),
-                if labels.control_word { "" } else { "no " }
-            )
-        }
-        Transport::L2tp(l2tp) => {
-            let over = l2tp
-                .ports
-                .map_or("IP".into(), |(local, remote)| format!("UDP {local} to {remote}"));
-            format!(
-                "L2TPv3 over {over} with {}, session in {} out {}",
-                l2tp.addresses.destination(),
-                l2tp.session_ids.0,
-                l2tp.session_ids.1
-            )
-        }
-    }
 }

@@ -26,3 +26,15 @@ pub struct Profile {
     /// The timers are as configured in every state, and are not negotiated.
     pub fixed_timers: bool,
 }
+
+impl Role {
+    /// The value of a MEP's `role` key.
+    pub(crate) fn mep_name(self) -> &'static str {
+        match self {
+            Self::Sink => "independent",
+            Self::Head => "source",
+            Self::Tail => "sink",
+            _ => "coordinated",
+        }
+    }
+}

@@ -13,7 +13,7 @@ use status::FaultReport;
 pub use way_out::Adjacency;
 
 use super::identity::identity;
-use super::{PersistedState, SharedPath};
+use super::{Continuity, PersistedState, SharedPath};
 use crate::config::{self, Actions, Service};
 use crate::daemon::SessionId;
 use crate::engine::{Change, RestartKey};
@@ -94,6 +94,12 @@ impl Session {
         &self.config.name
     }
 
+    /// What a reload with this configuration would do to its BFD session.
+    pub fn continuity_with(&self, config: &config::Session) -> Continuity {
+        let changed = Self::new(config.clone(), self.is_added, self.persisted.clone());
+        if changed.identity() == self.identity() { Continuity::Kept } else { Continuity::Replaced }
+    }
+
     /// A controller added it, so a reload leaves it alone.
     pub fn is_added(&self) -> bool {
         self.is_added
@@ -161,6 +167,10 @@ impl Session {
         self.negotiated.as_ref()?.refusal
     }
 
+    pub fn discriminator(&self) -> u32 {
+        self.discriminator
+    }
+
     pub fn source_port(&self) -> u16 {
         self.flow.source_port
     }
@@ -203,10 +213,6 @@ impl Session {
 impl Session {
     pub(super) fn identity(&self) -> u64 {
         self.restart_key.identity
-    }
-
-    pub(super) fn discriminator(&self) -> u32 {
-        self.discriminator
     }
 
     pub(super) fn set_discriminator(&mut self, discriminator: u32) {

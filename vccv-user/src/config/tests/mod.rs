@@ -1,3 +1,7 @@
+mod files;
+mod remedies;
+mod slips;
+
 use super::*;
 use crate::proto::vccv::{CcType, CvType};
 
