@@ -28,7 +28,9 @@ use vccv_common::tag::{Message, Tag};
 const LOG_INTERVAL_NS: u64 = 10_000_000_000;
 
 /// Marked for fragments, so that it attaches at any MTU. It reads only the first.
+/// The macro wraps it in a caller, and every frame would pay for that call.
 #[xdp(frags)]
+#[inline(always)]
 pub fn vccv(ctx: XdpContext) -> u32 {
     run(&ctx).unwrap_or(XDP_PASS)
 }
@@ -36,6 +38,7 @@ pub fn vccv(ctx: XdpContext) -> u32 {
 /// For chaining to a program that is not marked for fragments: the kernel allows
 /// a tail call only between programs that agree.
 #[xdp]
+#[inline(always)]
 pub fn vccv_linear(ctx: XdpContext) -> u32 {
     run(&ctx).unwrap_or(XDP_PASS)
 }

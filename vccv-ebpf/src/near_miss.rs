@@ -53,7 +53,11 @@ fn note(ctx: &XdpContext, is_dropped: u32) -> Option<()> {
     match value(near_misses.get_ptr_mut(&*key)) {
         Some(known) => {
             seen.packets += known.packets;
-            *known = *seen;
+            let (to, from) = ((&raw mut *known).cast::<u64>(), (&raw const *seen).cast::<u64>());
+            for word in 0..size_of::<NearMiss>() / 8 {
+                // SAFETY: both are aligned, and all integers. The compiler would copy them bytewise.
+                unsafe { to.add(word).write_volatile(from.add(word).read()) };
+            }
         }
         None => drop(near_misses.insert(&*key, &*seen, 0)),
     }
