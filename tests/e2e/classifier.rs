@@ -223,3 +223,17 @@ fn only_an_identical_heartbeat_is_absorbed() {
         assert_eq!(slot.absorbed(), 1);
     }
 }
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_type_3_ping_that_was_not_offered_is_not_taken_for_a_customers_frame() {
+    let keys = format!(
+        "interface = 'lo'\ncontrol_word = false\n{}advertised = {{ cc = 6, cv = 4 }}\nreceived = {{ cc = 6, cv = 4 }}",
+        addresses(A, false)
+    );
+    let ping = ip(B.ipv4(), A.ipv4(), 1, 1, &[8, 0, 0, 0, 0, 0, 0, 0]);
+    let mut classifier = Classifier::new(&pseudowires(A, 0..1, &keys));
+    let expiring = patched(mpls(&[label(A, 0)], &ping), 17, 1);
+    assert_eq!(classifier.run(&expiring), Drop(WrongCv));
+    assert_eq!(classifier.run(&mpls(&[label(A, 0)], &ping)), Pass);
+}

@@ -4,6 +4,8 @@
 
 use std::cell::RefCell;
 
+use vccv_common::classify::describe_near_miss;
+use vccv_common::near_miss::NearMiss;
 use vccv_user::ctl::decode::dissect;
 use vccv_user::proto::ping::{Reply, Responder};
 use vccv_user::sim::Pair;
@@ -43,6 +45,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
     for link_type in [1, 9, 101, 113, 276] {
         dissect(link_type, &frame);
+    }
+    for dropped in [0, 1] {
+        let mut seen = NearMiss { dropped, ..NearMiss::default() };
+        if describe_near_miss(&&frame[..], 1, &mut Default::default(), &mut seen).is_some() {
+            assert!(seen.bfd_at as usize <= frame.len());
+        }
     }
     Reply::from_datagram(bytes);
     if let Some(packet) = frame.get(14..).and_then(Packet::parse) {

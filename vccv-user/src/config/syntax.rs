@@ -19,7 +19,10 @@ pub(super) fn parse(text: &str, range: Range<usize>) -> Result<DeTable<'_>, Prob
         let line = text[start..].lines().next().unwrap_or_default();
         let near = line.split_once('=').map(|(key, _)| key.trim().escape_debug());
         let near = near.map_or(String::new(), |key| format!(" at {key}"));
-        let cause = odd_character(line).or_else(|| unquoted(line, offset - start));
+        let fence =
+            line.trim().starts_with("```").then(|| "this line is Markdown; remove it".into());
+        let cause =
+            fence.or_else(|| odd_character(line)).or_else(|| unquoted(line, offset - start));
         let cause = cause.unwrap_or_else(|| error.message().into());
         Problem { offset, message: format!("not valid TOML{near}: {cause}") }
     })

@@ -58,6 +58,7 @@ fn pasted_values_are_accepted_or_get_their_exact_remedy() {
     refused("[[profile.fast]]", 7, "the line [profile.fast]");
     refused("[profile]\ninterval = '1s'", 7, "a profile needs a name");
     refused("cpus = [1]", 7, "it belongs in [daemon]");
+    refused("```", 7, "Markdown");
     assert!(!with("password = hunter2").unwrap_err().contains("hunter2"));
     assert_eq!(
         parse(&PW.replace("eth0", "eth0@if2")).unwrap().sessions,

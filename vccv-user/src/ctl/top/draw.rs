@@ -59,7 +59,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, view: &View) -> usize {
         .dim(),
     };
     frame.render_widget(help, foot);
-    list.height.saturating_sub(LIST_HEAD).into()
+    list.height.saturating_sub(LIST_HEAD).max(1).into()
 }
 
 fn draw_detail(frame: &mut Frame<'_>, opened: &Opened, area: Rect) {
