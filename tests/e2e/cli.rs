@@ -1,10 +1,11 @@
 //! `vccvctl` as a user and a script see it.
 
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
+use vccv_lab::Process;
 
 use crate::support::*;
 
@@ -31,6 +32,32 @@ fn exit_statuses_tell_failure_from_wrong_usage() {
         assert_eq!(run.status.code(), Some(status), "{line}");
         assert_contains(&String::from_utf8_lossy(&[run.stdout, run.stderr].concat()), &[words]);
     }
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn a_command_that_is_suspended_before_or_in_the_answer_goes_on() {
+    let dir = tempfile::tempdir().unwrap();
+    let listener = UnixListener::bind(dir.path().join("socket")).unwrap();
+    let mut command = Command::new(binary("vccvctl"));
+    command.current_dir(&dir).args(["--socket", "socket", "show", "--json"]);
+    let mut ctl = Process::spawn(&mut command, &dir.path().join("log")).unwrap();
+    let mut daemon = listener.accept().unwrap().0;
+    BufReader::new(&daemon).read_line(&mut String::new()).unwrap();
+    let wait_for_state = |state: &str| {
+        let stat = || std::fs::read_to_string(format!("/proc/{}/stat", ctl.pid()));
+        wait::until(state, || Ok(stat()?.contains(state) || stat()?.contains(") Z "))).unwrap()
+    };
+    for part in ["{\"sessions\":", "[]}\n"] {
+        wait_for_state(") S ");
+        ctl.signal(Signal::SIGSTOP).unwrap();
+        wait_for_state(") T ");
+        ctl.signal(Signal::SIGCONT).unwrap();
+        daemon.write_all(part.as_bytes()).ok();
+    }
+    drop(daemon);
+    assert!(ctl.wait().unwrap().success(), "{}", ctl.log());
+    assert_eq!(ctl.log(), "{\"sessions\":[]}\n");
 }
 
 #[test]

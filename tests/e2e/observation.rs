@@ -222,8 +222,12 @@ fn systemd_is_told_of_readiness_a_new_process_and_life_and_logs_can_be_json() {
     let (heard, messages) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         let mut text = [0; 256];
-        while let Ok(len) = socket.recv(&mut text) {
-            heard.send(String::from_utf8_lossy(&text[..len]).into_owned()).ok();
+        loop {
+            match socket.recv(&mut text) {
+                Ok(len) => drop(heard.send(String::from_utf8_lossy(&text[..len]).into_owned())),
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                Err(_) => return,
+            }
         }
     });
     let hear = |words: &str| {

@@ -183,7 +183,7 @@ fn tcp_md5_needs_the_same_key_and_other_hosts_are_refused() {
     let mut other_host =
         lab.wire.enter(|| Ok(std::net::TcpStream::connect((A.ipv4(), 646))?)).unwrap();
     other_host.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
-    assert_eq!(std::io::Read::read(&mut other_host, &mut [0]).unwrap(), 0);
+    assert_eq!(std::io::Read::read_to_end(&mut other_host, &mut Vec::new()).unwrap(), 0);
 }
 
 #[test]

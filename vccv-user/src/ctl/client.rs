@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 
 use crate::api::{Failure, Request};
+use crate::dataplane::retry_interrupted;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const FAILURE: &[u8] = b"{\"error\":";
@@ -31,7 +32,8 @@ impl Reply {
         stream.write_all(&line).ok();
         stream.set_read_timeout(Some(PATIENCE))?;
         let mut reply = Self(BufReader::with_capacity(1 << 16, stream));
-        if reply.0.fill_buf().context("no answer from vccvd")?.starts_with(FAILURE) {
+        let is_failure = retry_interrupted(|| Ok(reply.0.fill_buf()?.starts_with(FAILURE)));
+        if is_failure.context("no answer from vccvd")? {
             reply.next_line()?;
         }
         Ok(reply)
@@ -60,7 +62,7 @@ impl Reply {
     /// Copies a one-line reply of any size.
     pub fn copy_to(&mut self, out: &mut dyn Write) -> Result<()> {
         let (mut buffer, mut last) = (vec![0; 1 << 16], 0);
-        while let count @ 1.. = self.0.read(&mut buffer)? {
+        while let count @ 1.. = retry_interrupted(|| self.0.read(&mut buffer))? {
             out.write_all(&buffer[..count])?;
             last = buffer[count - 1];
         }

@@ -5,12 +5,16 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags};
 
+use super::retry_interrupted;
+
 pub fn send(socket: BorrowedFd<'_>, message: &[u8], fd: Option<BorrowedFd<'_>>) -> io::Result<()> {
     let fd = fd.map(|fd| [fd.as_raw_fd()]);
     let rights = fd.as_ref().map(|fd| ControlMessage::ScmRights(fd));
     let (message, flags) = ([IoSlice::new(message)], MsgFlags::MSG_NOSIGNAL);
-    socket::sendmsg::<()>(socket.as_raw_fd(), &message, rights.as_slice(), flags, None)?;
-    Ok(())
+    retry_interrupted(|| {
+        socket::sendmsg::<()>(socket.as_raw_fd(), &message, rights.as_slice(), flags, None)?;
+        Ok(())
+    })
 }
 
 /// Returns the message's length, and its first descriptor.

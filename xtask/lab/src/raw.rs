@@ -82,7 +82,8 @@ impl RawSocket {
                 Some(&mut space),
                 flags,
             ) {
-                Err(Errno::EAGAIN | Errno::EINTR) => return Ok(None),
+                Err(Errno::EAGAIN) => return Ok(None),
+                Err(Errno::EINTR) => continue,
                 result => result?,
             };
             if !self.both_ways
