@@ -54,6 +54,9 @@ pub const PORT_BFD: u16 = 3784;
 pub const PORT_BFD_MULTIHOP: u16 = 4784;
 pub const PORT_BFD_ON_LAG: u16 = 6784;
 
+/// The type of the TLV that holds a pseudowire's status.
+pub const TLV_STATUS: u16 = 0x096a;
+
 pub const UDP_LEN: usize = 8;
 /// A BFD control packet without authentication.
 pub const BFD_LEN: usize = 24;

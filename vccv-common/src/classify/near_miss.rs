@@ -6,8 +6,6 @@ use super::{Frame, link_header};
 use crate::codes::*;
 use crate::near_miss::{NearMiss, NearMissKey};
 
-const PW_STATUS_TLV: u16 = 0x096a;
-
 /// Ethernet's shortest frame, with two tags added on the way.
 const LONGEST_PADDED: usize = 68;
 
@@ -119,7 +117,7 @@ fn message(
             _ if is_ours => return Some(0),
             CHANNEL_STATUS => {
                 let [_, _, len, _] = frame.u32_at(at)?.to_be_bytes();
-                let has_status = frame.u16_at(at + 4)? & 0x3fff == PW_STATUS_TLV;
+                let has_status = frame.u16_at(at + 4)? & 0x3fff == TLV_STATUS;
                 return (has_status && ends_frame(frame, at + 4 + usize::from(len))).then_some(0);
             }
             CHANNEL_FAULT => {

@@ -2,10 +2,10 @@
 //! static pseudowire (RFC 6478 §5).
 
 use serde::{Deserialize, Serialize};
+pub use vccv_common::codes::TLV_STATUS;
 
 use super::{array, take, u16_be, u32_be};
 
-pub const TLV_STATUS: u16 = 0x096a;
 const ACKNOWLEDGEMENT: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
