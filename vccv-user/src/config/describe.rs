@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use humantime::format_duration;
+use itertools::Itertools;
 
 use super::{Forward, NextHop, Service, Session};
 use crate::proto::bfd::Role;
@@ -203,16 +204,12 @@ fn transport(channel: &ControlChannel) -> String {
                 .cc
                 .and_then(|cc| labels.stack(cc, false))
                 .map(|stack| stack.iter().map(|entry| entry.label).collect());
-            let out: Vec<String> = stack
-                .unwrap_or(Vec::from_iter(labels.remote))
-                .iter()
-                .map(ToString::to_string)
-                .collect();
+            let out = stack.unwrap_or(Vec::from_iter(labels.remote));
             let or_none = |text: String| if text.is_empty() { "none".into() } else { text };
             let local = or_none(labels.local.map(|label| label.to_string()).unwrap_or_default());
             format!(
                 "MPLS in {local} out {}, {}control word",
-                or_none(out.join("/")),
+                or_none(out.iter().join("/")),
                 if labels.control_word { "" } else { "no " }
             )
         }

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use itertools::Itertools;
+
 use super::table::{self, age, list};
 use crate::api::{Detail, Forwarding, Path, Session, Sessions, Timers, UNMONITORED};
 use crate::proto::time::Micros;
@@ -233,12 +235,11 @@ fn or_dash(text: &str) -> String {
 }
 
 fn path(path: &Path) -> String {
-    let labels: Vec<String> = path.tunnel_labels.iter().map(ToString::to_string).collect();
     format!(
         "by {} on {}, tunnel labels {}",
         path.next_hop,
         path.interface,
-        or_dash(&labels.join("/"))
+        or_dash(&path.tunnel_labels.iter().join("/"))
     )
 }
 

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use itertools::Itertools;
+
 use super::table::{self, age};
 use crate::api::{Ldp, NearMiss, Stats};
 use crate::proto::time::Micros;
@@ -94,9 +96,8 @@ fn near_misses(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
         return Ok(());
     }
     let row = |miss: &NearMiss| {
-        let labels: Vec<String> = miss.labels.iter().map(ToString::to_string).collect();
         let on = match (miss.destination, miss.l2tp_session) {
-            (None, _) => format!("label {}", labels.join("/")),
+            (None, _) => format!("label {}", miss.labels.iter().join("/")),
             (Some(address), None) => address.to_string(),
             (Some(address), Some(id)) => format!("{address} session {id}"),
         };

@@ -1,6 +1,9 @@
 //! Aligned columns of plain text, which `grep` and `awk` can still read.
 
+use std::fmt::Display;
 use std::io::{self, Write};
+
+use itertools::Itertools;
 
 /// The rows are equally long.
 pub fn write(out: &mut dyn Write, rows: &[impl AsRef<[String]>]) -> io::Result<()> {
@@ -16,12 +19,8 @@ pub fn write(out: &mut dyn Write, rows: &[impl AsRef<[String]>]) -> io::Result<(
 }
 
 /// The items with commas between them, or a dash.
-pub fn list<T: ToString>(items: &[T]) -> String {
-    if items.is_empty() {
-        "-".into()
-    } else {
-        items.iter().map(T::to_string).collect::<Vec<String>>().join(",")
-    }
+pub fn list<T: Display>(items: &[T]) -> String {
+    if items.is_empty() { "-".into() } else { items.iter().join(",") }
 }
 
 /// A span to the second, in its two largest units.

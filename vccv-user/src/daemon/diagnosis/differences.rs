@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 
+use itertools::Itertools;
 use vccv_common::codes::*;
 use vccv_common::maps::{PATH_TP_LSP, PATH_TP_PSEUDOWIRE, PATH_TP_SECTION};
 
@@ -29,12 +30,8 @@ pub struct Comparison<'a> {
     lsp_labels: &'a HashSet<u32>,
 }
 
-fn joined(numbers: impl IntoIterator<Item = impl ToString>, separator: &str) -> String {
-    numbers.into_iter().map(|n| n.to_string()).collect::<Vec<String>>().join(separator)
-}
-
 fn vlan_words(ids: &[u16]) -> String {
-    if ids.is_empty() { "no VLAN tag".into() } else { format!("VLAN {}", joined(ids, "/")) }
+    if ids.is_empty() { "no VLAN tag".into() } else { format!("VLAN {}", ids.iter().join("/")) }
 }
 
 impl<'a> Comparison<'a> {
@@ -124,7 +121,7 @@ impl<'a> Comparison<'a> {
             _ if is_routed => "list the interface of that VLAN in core_interfaces".into(),
             None => "change interface to that of the VLAN".into(),
             Some([]) => "remove vlans".into(),
-            Some(rest) => format!("set vlans = [{}]", joined(rest, ", ")),
+            Some(rest) => format!("set vlans = [{}]", rest.iter().join(", ")),
         };
         let (theirs, ours) = (vlan_words(&theirs), vlan_words(&self.expected_vlans(&port_tags)));
         Some(format!(
@@ -171,7 +168,7 @@ impl<'a> Comparison<'a> {
         let label = above.first()?;
         Some(format!(
             "under tunnel label {label}, which does not end here; have the hop before pop it, or, if it is this PE's own, add {} to local_tunnel_labels",
-            joined(above, " and ")
+            above.iter().join(" and ")
         ))
     }
 
@@ -184,7 +181,7 @@ impl<'a> Comparison<'a> {
         }
         let (theirs, remedy) = match open {
             [label] => (format!("label {label}"), format!("set local_label = {label}, or have")),
-            _ => (format!("labels {}", joined(open, "/")), "have".into()),
+            _ => (format!("labels {}", open.iter().join("/")), "have".into()),
         };
         format!("with {theirs}, and local_label is {local}; {remedy} the peer send {local}")
     }

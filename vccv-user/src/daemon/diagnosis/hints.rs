@@ -1,5 +1,6 @@
 //! What to check when the evidence names no cause, and what looks odd in a session that works.
 
+use itertools::Itertools;
 use vccv_common::counters::Loss;
 use vccv_common::maps::PATH_TP_SECTION;
 
@@ -55,10 +56,11 @@ fn at_the_peer(session: &Session) -> Vec<String> {
         }
     }
     let tags = session.link_header().map(|header| header.vlans).unwrap_or_default();
-    let ids: Vec<String> = tags.iter().map(|tag| tag.id.to_string()).collect();
-    checks.push(match ids.is_empty() {
+    checks.push(match tags.is_empty() {
         true => "the link must carry it with no VLAN tag".into(),
-        false => format!("the link must carry it in VLAN {}", ids.join("/")),
+        false => {
+            format!("the link must carry it in VLAN {}", tags.iter().map(|tag| tag.id).join("/"))
+        }
     });
     checks.push(session.plan().keys.as_ref().map_or(
         "the peer must not authenticate".into(),

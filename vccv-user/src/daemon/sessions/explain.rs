@@ -1,5 +1,7 @@
 //! States, changes and encapsulations in an operator's words.
 
+use itertools::Itertools;
+
 use super::{Leg, Session};
 use crate::config::NextHop;
 use crate::engine::{Change, Snapshot};
@@ -240,9 +242,8 @@ pub fn unsignalled(session: &Session) -> String {
 
 pub fn leg(leg: &Leg) -> String {
     let mut words = format!("by {} on {}", leg.next_hop, leg.interface);
-    let labels: Vec<String> = leg.labels.iter().map(ToString::to_string).collect();
-    if !labels.is_empty() {
-        words += &format!(" with label {}", labels.join("/"));
+    if !leg.labels.is_empty() {
+        words += &format!(" with label {}", leg.labels.iter().join("/"));
     }
     leg.note.iter().fold(words, |words, note| format!("{words}; {note}"))
 }
