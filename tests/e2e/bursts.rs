@@ -1,6 +1,6 @@
 //! The two ways out for OAM: bursts, and AF_XDP.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use test_case::test_case;
 use vccv_user::api::Transmit;
@@ -16,14 +16,25 @@ pub fn transmit(daemon: &Vccvd) -> Transmit {
     daemon.stats().unwrap().interfaces.into_iter().find_map(|i| i.transmit).unwrap()
 }
 
-pub fn until_more_bursts(daemon: &Vccvd) {
+/// A busy kernel puts off any share of the triggers, and bursts then pause. So a test waits for
+/// what it needs of them, and never expects that by a certain time.
+fn until_transmit(daemon: &Vccvd, what: &str, holds: impl Fn(&Transmit) -> bool) {
+    wait::within(Duration::from_secs(90), what, || Ok(holds(&transmit(daemon))))
+        .unwrap_or_else(|error| panic!("{error}: {:?}", transmit(daemon)));
+}
+
+/// Waits until `count` more packets have left in bursts.
+pub fn until_burst_packets(daemon: &Vccvd, count: u64) {
     let before = transmit(daemon).burst_packets;
-    wait::until("bursts", || Ok(transmit(daemon).burst_packets > before + 10)).unwrap();
+    until_transmit(daemon, "bursts", |t| t.burst_packets > before + count);
+}
+
+pub fn until_more_bursts(daemon: &Vccvd) {
+    until_burst_packets(daemon, 10);
 }
 
 fn until_reason(daemon: &Vccvd, method: &str, reason: &str) {
-    let says = |t: Transmit| t.method == method && t.reason.contains(reason);
-    wait::until(reason, || Ok(says(transmit(daemon)))).unwrap();
+    until_transmit(daemon, reason, |t| t.method == method && t.reason.contains(reason));
 }
 
 /// The daemon's own veths on side A, as `ip` numbers and names them.
@@ -39,10 +50,9 @@ fn trigger_devices(lab: &Lab) -> Vec<String> {
 fn frames_of_mixed_lengths_leave_whole_and_once(method: &str) {
     let lab = Lab::bridged().unwrap();
     let config = |side| {
-        let auth = "auth = { type = 'meticulous-sha1', key_id = 1, key = 'k' }";
         format!("transmit = '{method}'\nrestart_grace = '0s'\n")
             + &pseudowires(side, 0..20, SLOW)
-            + &pseudowires(side, 20..40, &format!("{SLOW}{auth}"))
+            + &pseudowires(side, 20..40, &format!("{SLOW}{METICULOUS}"))
             + &pseudowires(
                 side,
                 40..60,
@@ -51,17 +61,20 @@ fn frames_of_mixed_lengths_leave_whole_and_once(method: &str) {
     };
     let tap = RawSocket::open(&lab.wire, A.name()).unwrap();
     let pair = Vccvd::pair(&lab, config).unwrap();
+    let is_burst = method == "burst";
+    if is_burst {
+        until_burst_packets(&pair[0], 60 * 10);
+    }
     outlast_detection(&pair[1], "pw20");
+    until_reason(&pair[0], method, if is_burst { "the driver takes them" } else { "transmit is" });
     assert_no_downs(&pair);
-    // A meticulous session discards a frame that is altered, repeated or out of order.
     assert_each(&pair[1].sessions().unwrap(), |session| session.discarded_packets == 0);
     let lengths: BTreeSet<usize> =
         tapped(&tap).iter().filter(|(_, frame)| is_mpls(frame)).map(|(_, f)| f.len()).collect();
     assert!(lengths.contains(&46) && lengths.contains(&74), "{lengths:?}");
-    let (stats, way) = (pair[0].stats().unwrap(), transmit(&pair[0]));
-    assert_eq!((way.method.as_str(), way.burst_refused), (method, 0));
-    assert_eq!(way.burst_packets > stats.tx_packets / 2, method == "burst");
-    assert_eq!(trigger_devices(&lab).len(), if method == "burst" { 2 } else { 0 });
+    let way = transmit(&pair[0]);
+    assert_eq!((way.burst_packets > 0, way.burst_refused), (is_burst, 0));
+    assert_eq!(trigger_devices(&lab).len(), if is_burst { 2 } else { 0 });
 }
 
 #[test]
@@ -97,6 +110,39 @@ fn what_a_driver_refuses_is_counted_and_goes_through_af_xdp() {
     lab.wire.run("ethtool -K pe-a gro on").unwrap();
     until_reason(&pair[0], "burst", "the driver takes them");
     assert_no_downs(&pair);
+}
+
+#[test]
+#[ignore = "needs root; run `cargo xtask test`"]
+fn triggers_that_the_kernel_puts_off_are_named_and_lose_no_frame() {
+    let lab = Lab::bridged().unwrap();
+    let keys = format!("{SLOW}{METICULOUS}");
+    let pair =
+        Vccvd::pair(&lab, |side| BURST.to_owned() + &pseudowires(side, 0..20, &keys)).unwrap();
+    let tap = RawSocket::open(&lab.wire, A.name()).unwrap();
+    until_more_bursts(&pair[0]);
+    // Threaded NAPI takes the work out of the sender's system call. Only the end with XDP has NAPI.
+    let links = lab.side(A).run("ip -oneline link").unwrap();
+    let line = links.lines().find(|line| line.contains(": vccv") && line.contains(" xdp "));
+    let end = line.unwrap().split([' ', '@']).nth(1).unwrap();
+    lab.side(A).set_on(end, "threaded", 1).unwrap();
+    until_reason(&pair[0], "af-xdp", "the kernel does not act on trigger frames at once");
+    outlast_detection(&pair[1], "pw0");
+    lab.side(A).set_on(end, "threaded", 0).unwrap();
+    until_reason(&pair[0], "burst", "the driver takes them");
+    assert_no_downs(&pair);
+
+    // After one label and the ACH, BFD has its sender's discriminator and its sequence number.
+    let word = |frame: &[u8], at: usize| u32::from_be_bytes(frame[at..at + 4].try_into().unwrap());
+    let mut sent = BTreeMap::<u32, Vec<u32>>::new();
+    for (_, frame) in tapped(&tap).iter().filter(|(_, frame)| is_mpls(frame)) {
+        sent.entry(word(frame, 26)).or_default().push(word(frame, 50));
+    }
+    assert_eq!(sent.len(), 20);
+    for numbers in sent.values() {
+        let has_no_gap = numbers.windows(2).all(|two| two[1].wrapping_sub(two[0]) <= 1);
+        assert!(numbers.first() != numbers.last() && has_no_gap, "{numbers:?}");
+    }
 }
 
 #[test]

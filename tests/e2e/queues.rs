@@ -9,8 +9,6 @@ use test_case::test_case;
 use crate::support::*;
 use crate::vm::SLOW;
 
-const AUTH: &str = "auth = { type = 'meticulous-sha1', key_id = 1, key = 'k' }\n";
-
 /// The queues of `eth0` on which XDP has seen frames since it was attached, with their counts.
 fn received_by_queue(lab: &Lab, side: Side) -> Vec<(u32, u64)> {
     let count = |line: &str| {
@@ -38,7 +36,11 @@ fn four_ports_of_64_queues_take_four_sockets_and_survive_a_restart_and_a_crash()
             let keys = format!("{SLOW}interface = 'p{port}'\nnext_hop_mac = 'ff:ff:ff:ff:ff:ff'\n");
             let count = 4 * u32::from(is_authenticated);
             pseudowires(side, 8 * port..8 * port + 4, &keys)
-                + &pseudowires(side, 8 * port + 4..8 * port + 4 + count, &(keys.clone() + AUTH))
+                + &pseudowires(
+                    side,
+                    8 * port + 4..8 * port + 4 + count,
+                    &(keys.clone() + METICULOUS),
+                )
         };
         daemon.to_owned() + &(0..4).map(port).collect::<String>()
     };
@@ -67,7 +69,7 @@ fn four_ports_of_64_queues_take_four_sockets_and_survive_a_restart_and_a_crash()
 fn oam_leaves_on_the_chosen_queues_and_a_queue_that_is_missing_is_named() {
     let lab = Lab::direct(8).unwrap();
     let daemons = ["transmit_queue = 5\ncpus = [0, 1]\n", "transmit_queue = 8\n"];
-    let keys = |side: Side| format!("{SLOW}{AUTH}next_hop_mac = '{}'", side.other().mac());
+    let keys = |side: Side| format!("{SLOW}{METICULOUS}next_hop_mac = '{}'", side.other().mac());
     Side::BOTH.iter().for_each(|&s| lab.side(s).set("ipv6/conf/eth0/disable_ipv6", 1).unwrap());
     let config = |side| daemons[side as usize].to_owned() + &pseudowires(side, 0..8, &keys(side));
     let pair = Vccvd::pair(&lab, config).unwrap();
@@ -114,8 +116,11 @@ fn frames_that_the_driver_drops_count_as_failed_and_not_as_sent() {
     let lab = Lab::direct(1).unwrap();
     // A veth drops what is too long for its far end.
     lab.side(B).ip("link set eth0 mtu 68").unwrap();
-    let keys =
-        format!("{AUTH}next_hop_mac = '{}'\ncv = 'bfd-udp'\n{}", B.mac(), addresses(A, false));
+    let keys = format!(
+        "{METICULOUS}next_hop_mac = '{}'\ncv = 'bfd-udp'\n{}",
+        B.mac(),
+        addresses(A, false)
+    );
     let config = "transmit = 'af-xdp'\ncpus = [0, 1]\n".to_owned() + &pseudowires(A, 0..2, &keys);
     let a = Vccvd::start(&lab, A, &config).unwrap();
     wait::until("failures", || Ok(drops(&a, "tx_failed") >= 8)).unwrap();
@@ -128,7 +133,8 @@ fn frames_that_the_driver_drops_count_as_failed_and_not_as_sent() {
 fn sessions_run_while_another_program_holds_the_queue() {
     let lab = Lab::direct(1).unwrap();
     let other = crate::sockets::bind(&lab, A, 0);
-    let pair = Vccvd::pair(&lab, |side| pseudowires(side, 0..2, &format!("{SLOW}{AUTH}"))).unwrap();
+    let pair =
+        Vccvd::pair(&lab, |side| pseudowires(side, 0..2, &format!("{SLOW}{METICULOUS}"))).unwrap();
     let sockets = || pair[0].stats().unwrap().interfaces[0].sockets;
     assert_eq!(sockets(), 0);
     drop(other);

@@ -74,12 +74,7 @@ fn a_restart_serves_sessions_that_no_stand_in_can_and_needs_no_pins() {
     let lab = Lab::bridged().unwrap();
     std::fs::create_dir_all(lab.file("pe-a.pins/occupied")).unwrap();
     let config = |side, settings: &str| {
-        settings.to_owned()
-            + &pseudowires(
-                side,
-                0..9,
-                &format!("{TIMERS}auth = {{ type = 'meticulous-sha1', key_id = 1, key = 'k' }}"),
-            )
+        settings.to_owned() + &pseudowires(side, 0..9, &format!("{TIMERS}{METICULOUS}"))
     };
     let [mut a, b] = Vccvd::pair(&lab, |side| config(side, "")).unwrap();
     a.ctl("disable pw8").unwrap();

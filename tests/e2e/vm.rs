@@ -1,6 +1,6 @@
 //! Drivers that a host's kernel may lack. `cargo xtask test --vm` runs these.
 
-use crate::bursts::{BURST, transmit, until_more_bursts};
+use crate::bursts::{BURST, until_burst_packets};
 use crate::support::*;
 use crate::vm_routing::take_nic;
 
@@ -100,12 +100,11 @@ fn bursts_leave_a_virtio_nic_whole_and_in_order() {
         take_nic(4, side as usize, lab.side(side), "eth0");
         lab.configure(side).unwrap();
     }
-    let keys = format!("{SLOW}auth = {{ type = 'meticulous-sha1', key_id = 1, key = 'k' }}");
+    let keys = format!("{SLOW}{METICULOUS}");
     let pair =
         Vccvd::pair(&lab, |side| BURST.to_owned() + &pseudowires(side, 0..40, &keys)).unwrap();
-    until_more_bursts(&pair[0]);
+    until_burst_packets(&pair[0], 40 * 10);
     outlast_detection(&pair[1], "pw0");
     assert_no_downs(&pair);
     assert_each(&pair[1].sessions().unwrap(), |session| session.discarded_packets == 0);
-    assert!(transmit(&pair[0]).burst_packets > 40 * 10);
 }

@@ -17,6 +17,9 @@ pub use vccv_user::wire::bfd::State;
 /// Slow enough that a busy test machine causes no down.
 pub const TIMERS: &str = "interval = '100ms'\nmultiplier = 10\n";
 
+/// Such a session discards a frame that is altered, repeated or out of order.
+pub const METICULOUS: &str = "auth = { type = 'meticulous-sha1', key_id = 1, key = 'k' }\n";
+
 /// Lines for the `[daemon]` table, for tests that run with heartbeat offload on and off.
 pub const OFFLOAD_ON: &str = "heartbeat_offload = true\n";
 pub const OFFLOAD_OFF: &str = "heartbeat_offload = false\n";

@@ -2,6 +2,7 @@
 //! killed run leaves none behind.
 
 use std::ffi::OsStr;
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::fd::AsRawFd;
@@ -71,6 +72,17 @@ impl Namespace {
         writeln!(input, "{script}")?;
         input.rewind()?;
         output(self.command("ip").args(["-batch", "-"]).stdin(input))
+    }
+
+    /// Writes a device's setting under `/sys/class/net`.
+    pub fn set_on(&self, device: &str, setting: &str, value: impl Display) -> Result<()> {
+        // sysfs shows the devices of the namespace that mounted it.
+        let script = format!(
+            "mount -t sysfs sysfs /sys && echo {value} > /sys/class/net/{device}/{setting}"
+        );
+        output(self.command("unshare").args(["--mount", "sh", "-c", &script]))
+            .with_context(|| format!("cannot set {setting} on {device}"))
+            .map(drop)
     }
 
     /// Writes a setting under `/proc/sys/net`.

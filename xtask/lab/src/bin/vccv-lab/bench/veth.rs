@@ -1,8 +1,8 @@
 //! How the veth between the two sides hands frames to the receiver.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
-use vccv_lab::{Lab, Side, output};
+use vccv_lab::{Lab, Side};
 
 use crate::usage::CPUS;
 
@@ -34,14 +34,9 @@ impl Veth {
         if self != Self::Moderated {
             return Ok(());
         }
-        // sysfs shows the devices of the namespace that mounted it.
-        let script = format!(
-            "mount -t sysfs sysfs /sys && cd /sys/class/net/eth0 && \
-             echo {MODERATION_NS} > gro_flush_timeout && echo 1 > napi_defer_hard_irqs"
-        );
         for side in Side::BOTH {
-            output(lab.side(side).command("unshare").args(["--mount", "sh", "-c", &script]))
-                .context("cannot set moderation on the veth")?;
+            lab.side(side).set_on("eth0", "gro_flush_timeout", MODERATION_NS)?;
+            lab.side(side).set_on("eth0", "napi_defer_hard_irqs", 1)?;
         }
         Ok(())
     }

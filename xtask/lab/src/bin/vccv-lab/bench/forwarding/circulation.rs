@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use vccv_lab::customer::ETHERTYPE;
-use vccv_lab::{Namespace, RawSocket, output, wait};
+use vccv_lab::{Namespace, RawSocket, wait};
 use vccv_user::dataplane::{Attachment, OBJECT, Program, XdpMode};
 
 use crate::usage;
@@ -46,9 +46,7 @@ pub fn receive_on(cpu: usize, namespace: &Namespace, device: &str) -> Result<()>
         anyhow::Ok(pids.filter(is_napi).collect::<HashSet<u32>>())
     };
     let before = threads()?;
-    // sysfs shows the devices of the namespace that mounted it.
-    let script = format!("mount -t sysfs sysfs /sys && echo 1 > /sys/class/net/{device}/threaded");
-    output(namespace.command("unshare").args(["--mount", "sh", "-c", &script]))?;
+    namespace.set_on(device, "threaded", 1)?;
     wait::until("a device's kernel thread", || Ok(!threads()?.is_subset(&before)))?;
     threads()?.difference(&before).try_for_each(|&thread| usage::move_thread(thread, cpu))
 }
