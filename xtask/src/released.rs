@@ -25,6 +25,15 @@ fn folder() -> Result<PathBuf> {
     Ok(target_dir().join("released").join(&COMMIT[..7]))
 }
 
+/// Cargo never looks for changes in a git checkout, so it would take another commit's build of
+/// `vccv-common` for this one's. A setting that follows the crate's content keeps them apart.
+fn codegen_units(revision: &str) -> Result<u32> {
+    const CARGOS_DEFAULT: u32 = 256;
+    let tree = output(git().args(["rev-parse", &format!("{revision}:vccv-common")]))?;
+    let digits = tree.get(..7).context("git gave no object name")?;
+    Ok(CARGOS_DEFAULT + 1 + u32::from_str_radix(digits, 16)?)
+}
+
 /// Installs `vccvd` and `vccvctl` under `root` from this repository's URL, as a user would.
 /// `revision` is the last commit unless it is given.
 pub fn install_from_git(root: &Path, revision: Option<&str>) -> Result<()> {
@@ -32,8 +41,7 @@ pub fn install_from_git(root: &Path, revision: Option<&str>) -> Result<()> {
     let mut command = cargo();
     command.args(["install", "--locked", "--git", &url, "vccv-user", "--root"]).arg(root);
     command.args(revision.iter().flat_map(|revision| ["--rev", revision]));
-    // Cargo would take another commit's build of our own crates for this one's, unless a setting differs.
-    let units = if revision.is_some() { 14 } else { 15 };
+    let units = codegen_units(revision.unwrap_or("HEAD"))?;
     command.args(["--config", &format!("profile.dev.package.vccv-common.codegen-units={units}")]);
     // Unoptimised, and with the dependencies that are built already, to save minutes.
     run(command.arg("--debug").arg("--target-dir").arg(target_dir()))
@@ -86,4 +94,19 @@ pub fn check_library() -> Result<()> {
     check.args(["check", "--workspace", "--all-targets", "--manifest-path"]);
     run(check.arg(dir.join("Cargo.toml")).arg("--target-dir").arg(target_dir()))
         .context("a program written against the release no longer compiles")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commits_share_a_build_of_the_common_crate_only_if_it_is_the_same() {
+        let changes =
+            output(git().args(["log", "-2", "--format=%H", "--", "vccv-common"])).unwrap();
+        let (latest, earlier) = changes.split_once('\n').unwrap();
+        let units = |revision| codegen_units(revision).unwrap();
+        assert_eq!(units("HEAD"), units(latest));
+        assert_ne!(units("HEAD"), units(earlier));
+    }
 }
