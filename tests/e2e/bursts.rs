@@ -132,11 +132,11 @@ fn triggers_that_the_kernel_puts_off_are_named_and_lose_no_frame() {
     until_reason(&pair[0], "burst", "the driver takes them");
     assert_no_downs(&pair);
 
-    // After one label and the ACH, BFD has its sender's discriminator and its sequence number.
-    let word = |frame: &[u8], at: usize| u32::from_be_bytes(frame[at..at + 4].try_into().unwrap());
-    let mut sent = BTreeMap::<u32, Vec<u32>>::new();
-    for (_, frame) in tapped(&tap).iter().filter(|(_, frame)| is_mpls(frame)) {
-        sent.entry(word(frame, 26)).or_default().push(word(frame, 50));
+    let fields @ [session, number] = ["bfd.my_discriminator", "bfd.auth.seq_num"];
+    let mut sent = BTreeMap::<String, Vec<u32>>::new();
+    for row in tshark::decode(&tapped(&tap), "mpls", &[], &fields) {
+        let number = u32::from_str_radix(row[number].trim_start_matches("0x"), 16).unwrap();
+        sent.entry(row[session].clone()).or_default().push(number);
     }
     assert_eq!(sent.len(), 20);
     for numbers in sent.values() {
