@@ -6,6 +6,7 @@ mod event;
 mod ldp;
 mod page;
 mod ping;
+mod service;
 mod session;
 mod stats;
 mod values;
@@ -18,6 +19,11 @@ pub use ldp::{Ldp, Neighbor};
 pub use page::{Order, Page, PageRequest};
 pub use ping::{Ping, PingOutcome};
 use serde::{Deserialize, Serialize};
+pub use service::{
+    Service, ServiceChange, ServiceCircuit, ServiceCounts, ServiceEvent, ServiceKind,
+    ServicePseudowire, ServiceQuery, ServiceRequest, ServiceStatus, ServiceStatusChange, Services,
+    StatsWithServices,
+};
 pub(crate) use session::UNMONITORED;
 pub use session::{Detail, Forwarding, Gaps, Mep, Path, Pseudowire, Session, Sessions, Timers};
 pub use stats::{Engine, Interface, Lateness, NearMiss, Stats, Transmit};
