@@ -11,7 +11,7 @@ use crate::setup::{self, INSPECTORS, LAB, PACKAGING, PEERS, VM};
 use crate::shell::{self, cargo, privileged};
 use crate::{ebpf, lab, released, vm};
 
-const VM_ONLY: [&str; 4] = ["vm::", "vm_routing::", "vm_forwarding::", "vm_server::"];
+const VM_ONLY: &str = "guest::";
 
 #[derive(Args)]
 pub struct Options {
@@ -90,13 +90,13 @@ pub fn run(options: &Options) -> Result<()> {
     command
         .args(words)
         .args(["--include-ignored", "--test-threads=6"])
-        .args(VM_ONLY.iter().flat_map(|module| ["--skip", module]))
+        .args(["--skip", VM_ONLY])
         .args(filter);
     if captures.is_none() {
-        command.args(["--skip", "captures::"]);
+        command.args(["--skip", "interop::captures::"]);
         eprintln!("xtask: skipped: the captures:: tests, because VCCV_CAPTURES is not set");
     }
-    eprintln!("xtask: these tests run with --vm: {}", VM_ONLY.join(", "));
+    eprintln!("xtask: the {VM_ONLY} tests run with --vm");
     shell::run(&mut command)
 }
 

@@ -1,8 +1,18 @@
+//! What the tests share.
+
+pub mod bursts;
+pub mod customers;
 pub mod frames;
+pub mod guest;
+pub mod inspect;
 pub mod pe;
+pub mod peers;
 pub mod relay;
+pub mod restarts;
+pub mod signalling;
 pub mod tshark;
 pub mod xdp;
+pub mod xsk;
 
 pub use std::time::Duration;
 

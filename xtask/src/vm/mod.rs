@@ -21,19 +21,16 @@ enum Guest {
 }
 
 /// The tests that need the server.
-const SERVER_TESTS: &str = "vm_server::";
+const SERVER_TESTS: &str = "guest::server::";
 /// The tests that depend on the kernel's version, or on drivers that a host may lack.
 /// A daemon takes seconds to start here, so the list leaves out what the server's tests cover.
 const TESTS: &[&str] = &[
-    SERVER_TESTS,
-    "vm::",
+    "guest::",
     "bursts::frames_of_mixed_lengths",
     "bursts::what_a_driver_refuses",
-    "vm_routing::",
-    "vm_forwarding::",
     "a_port_is_a_wire",
     "takes_no_redirects",
-    "routing::xdp_stands_in",
+    "kernel_routes::xdp_stands_in",
     "classifier::",
     "near_misses::oam_is_noted",
     "sockets::",

@@ -1,0 +1,4 @@
+//! Configuration files, and changes to a running daemon.
+
+mod examples;
+mod reload;

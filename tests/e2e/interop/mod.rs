@@ -1,0 +1,5 @@
+//! Other implementations, live and in captures.
+
+mod bfd;
+mod captures;
+mod ldp;

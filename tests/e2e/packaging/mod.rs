@@ -1,0 +1,4 @@
+//! The ways to install vccv.
+
+mod deb;
+mod git_url;

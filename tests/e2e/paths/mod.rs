@@ -1,0 +1,4 @@
+//! The ways to a far end: neighbours and routes.
+
+mod kernel_routes;
+mod neighbours;

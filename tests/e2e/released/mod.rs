@@ -1,0 +1,4 @@
+//! What earlier versions wrote, and upgrades from them.
+
+mod configuration;
+mod upgrade;

@@ -1,0 +1,5 @@
+//! Restarts and crashes.
+
+mod handover;
+mod stand_ins;
+mod stored_state;
