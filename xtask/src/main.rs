@@ -61,7 +61,7 @@ fn main() -> ExitCode {
         }
         Task::Package(task) => lab::run("package", &task.args, setup::PACKAGING),
         Task::Fuzz(options) => fuzz::run(&options),
-        Task::Bench(task) => lab::run("bench", &task.args, &[setup::LAB, setup::PEERS].concat()),
+        Task::Bench(task) => lab::bench(&task.args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

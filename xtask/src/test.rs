@@ -69,7 +69,7 @@ pub fn run(options: &Options) -> Result<()> {
     })?;
     let installed = Scratch::new();
     let (binaries, (program, mut paths)) =
-        shell::side_by_side(lab::build, || prepare_tests(options, &installed.0))?;
+        shell::side_by_side(|| lab::build("vccv-lab"), || prepare_tests(options, &installed.0))?;
     paths.push(("VCCV_BIN_DIR", binaries.clone()));
     // The variables go on the command line, because sudo drops the environment.
     let burst_side = env::var("VCCV_BURST_SIDE").unwrap_or("pe-a".into());

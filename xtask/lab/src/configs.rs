@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use crate::Side;
 
+/// Makes a stopped daemon fall silent at once.
+pub const NO_STAND_IN: &str = "restart_grace = \"0s\"\n";
+
 /// The label that `side` receives pseudowire `index` on.
 pub fn label(side: Side, index: u32) -> u32 {
     [1000, 510_000][side as usize] + index

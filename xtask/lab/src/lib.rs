@@ -1,7 +1,8 @@
 //! Labs of network namespaces that run the real programs, for the end-to-end
-//! tests, the demo and the benchmark. Everything is cleaned up on drop.
+//! tests, the demo, the soak and the benchmark. Everything is cleaned up on drop.
 
 pub mod configs;
+pub mod contender;
 pub mod customer;
 pub mod failover;
 mod lab;
@@ -10,7 +11,10 @@ pub mod peers;
 mod process;
 mod raw;
 pub mod routed;
+pub mod traffic;
+pub mod usage;
 mod vccvd;
+pub mod veth;
 pub mod wait;
 
 pub use lab::{Lab, Side};

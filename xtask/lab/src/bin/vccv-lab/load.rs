@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use humantime::parse_duration;
 use nix::sys::signal::Signal;
-use vccv_lab::configs::{label, own_core, pseudowires};
+use vccv_lab::configs::{NO_STAND_IN, label, own_core, pseudowires};
+use vccv_lab::traffic::{self, Kind, Stream};
 use vccv_lab::{Lab, Namespace, Side, Vccvd, wait};
 use vccv_user::wire::ethernet::Mac;
-
-use crate::traffic::{self, Kind, Stream};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -69,8 +68,7 @@ pub fn run(options: &Options) -> Result<()> {
         .then(|| Vccvd::start(&lab, Side::A, &(own_core(Side::A) + &near_config)))
         .transpose()?;
     let keys = format!("{timers}\ninterface = {interface:?}\nnext_hop_mac = \"{mac}\"");
-    let far_config =
-        own_core(Side::B) + crate::bench::NO_STAND_IN + &pseudowires(Side::B, 0..count, &keys);
+    let far_config = own_core(Side::B) + NO_STAND_IN + &pseudowires(Side::B, 0..count, &keys);
     let mut far = Vccvd::spawn(&lab, namespace, "generator", &far_config, &[])?.ready()?;
 
     let stream = |kind: Kind, rate: u32| {

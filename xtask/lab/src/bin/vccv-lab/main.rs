@@ -1,12 +1,9 @@
 //! The tasks that need our own crates. `cargo xtask` builds this program and runs it.
 
-mod bench;
 mod demo;
 mod load;
 mod package;
 mod soak;
-mod traffic;
-mod usage;
 
 use std::process::ExitCode;
 
@@ -19,8 +16,6 @@ enum Task {
     Demo(demo::Options),
     /// Act as the far end of many pseudowires, with traffic, junk and failures
     Load(load::Options),
-    /// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
-    Bench(bench::Options),
     /// Look for false downs and leaks through restarts, kills, reloads and floods
     Soak(soak::Options),
     /// Build the Debian package
@@ -32,7 +27,6 @@ fn main() -> ExitCode {
     let result = vccv_lab::wait::catch_interrupts().and_then(|()| match task {
         Task::Demo(options) => demo::run(&options),
         Task::Load(options) => load::run(&options),
-        Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Package(options) => package::run(&options),
     });

@@ -8,16 +8,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use vccv_lab::configs::{ip_peer, label, pseudowires};
+use vccv_lab::contender::{self, Contender, WITNESSES};
 use vccv_lab::customer::Customer;
 use vccv_lab::failover::Failover;
 use vccv_lab::peers::{self, Make, Neighbour, Peer};
+use vccv_lab::traffic::{self, Kind, Stream};
+use vccv_lab::usage::{self, CPUS};
 use vccv_lab::{Lab, Side, Vccvd, wait};
 use vccv_user::wire::bfd::State;
 use vccv_user::wire::ethernet::Mac;
-
-use crate::bench::contender::{self, Contender, WITNESSES};
-use crate::traffic::{self, Kind, Stream};
-use crate::usage::{self, CPUS};
 
 const SESSIONS: u32 = 2000;
 const FLOOD_RATE: u32 = 100_000;

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use vccv_lab::configs::{label, own_core, pseudowires, table};
+use vccv_lab::contender::Contender;
+use vccv_lab::traffic::{self, Kind};
+use vccv_lab::usage;
 use vccv_lab::{Lab, Side, Vccvd, wait};
 use vccv_user::config::Config;
 use vccv_user::dataplane::{OBJECT, Program};
 use vccv_user::proto::encap::ingress;
 use vccv_user::wire::ethernet::Mac;
 
-use super::contender::Contender;
 use super::quantile;
 use super::running::{Load, Running};
-use crate::traffic::{self, Kind};
-use crate::usage;
 
 /// Seconds from starting two daemons until LDP has set 10,000 pseudowires up, and BFD is Up on all.
 pub fn signalling_seconds() -> Result<f64> {

@@ -12,10 +12,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use vccv_lab::configs::own_core;
 use vccv_lab::routed::{self, address, core_interfaces, loopback, pseudowire};
+use vccv_lab::usage;
 use vccv_lab::{Lab, Side, Vccvd, wait};
 
 use super::quantile;
-use crate::usage;
 
 const PSEUDOWIRES: u32 = 10_000;
 const OTHER_ROUTES: u32 = 1_000_000;

@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use vccv_lab::customer::ETHERTYPE;
+use vccv_lab::usage;
 use vccv_lab::{Namespace, RawSocket, wait};
 use vccv_user::dataplane::{Attachment, OBJECT, Program, XdpMode};
-
-use crate::usage;
 
 /// The programs that stand at the ends of the path, and in it.
 pub struct Baselines {

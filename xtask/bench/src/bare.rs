@@ -7,15 +7,14 @@ use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
 use vccv_common::maps::Queues;
 use vccv_lab::configs::pseudowires;
+use vccv_lab::usage::{self, CPUS};
+use vccv_lab::veth::Veth;
 use vccv_lab::{Lab, Side};
 use vccv_user::config::{Config, XdpMode};
 use vccv_user::dataplane::thread::cpu_time;
 use vccv_user::dataplane::{Attachment, Batch, OBJECT, Program, Trigger, Xsk, XskOptions};
 use vccv_user::proto::encap::{Flow, ingress};
 use vccv_user::wire::ethernet::Header;
-
-use super::veth::Veth;
-use crate::usage::{self, CPUS};
 
 /// Lets the other side attach first.
 const HEAD_START: Duration = Duration::from_millis(400);

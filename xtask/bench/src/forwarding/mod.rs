@@ -14,10 +14,10 @@ use forwarder::{Forwarder, Running};
 use protection::{CIRCUITS, Cut, Protected};
 use saturation::Saturation;
 use serde::Serialize;
+use vccv_lab::usage::{self, CPUS};
 
 use super::quantile;
 use super::report::grouped;
-use crate::usage::{self, CPUS};
 
 const FORWARDERS: [Forwarder; 8] = [
     Forwarder::Redirect,

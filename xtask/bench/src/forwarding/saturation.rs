@@ -9,11 +9,11 @@ use anyhow::Result;
 use serde::Serialize;
 use vccv_lab::configs::pseudowires;
 use vccv_lab::customer::Customer;
+use vccv_lab::usage::{self, CPUS, StallProbe, Stalls};
 use vccv_lab::{Lab, Side, Vccvd, wait};
 
 use super::circulation::{Baselines, attach, receive_on, reflected, seed};
 use super::protection::{CIRCUITS, forwarding_keys};
-use crate::usage::{self, CPUS, StallProbe, Stalls};
 
 /// Half of a veth's ring, whose other half is for the OAM.
 const FRAMES: u16 = 128;

@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde::Serialize;
+use vccv_lab::usage::{self, StallProbe, Stalls};
 use vccv_lab::{Side, wait};
 use vccv_user::engine::Entry;
 
 use super::observer;
 use super::running::{Load, Meter, Running};
 use super::witness::Witness;
-use crate::usage::{self, StallProbe, Stalls};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Figures {

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use vccv_lab::contender::{self, Contender, Speaker};
+use vccv_lab::usage;
+use vccv_lab::veth::Veth;
 use vccv_lab::{Lab, Side, Vccvd, wait};
 
-use super::contender::{self, Contender, Speaker};
 use super::observer::METRICS;
-use super::veth::Veth;
-use crate::usage;
 
 const STAGNANT: Duration = Duration::from_secs(10);
 

@@ -11,8 +11,9 @@ use nix::sched::{CpuSet, sched_setaffinity};
 use nix::time::{ClockId, clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 use serde::Serialize;
-use vccv_lab::Namespace;
 use vccv_user::dataplane::thread::{RunQueueWait, set_realtime};
+
+use crate::Namespace;
 
 /// The two cores, one a side.
 pub const CPUS: [usize; 2] = [0, 1];

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use vccv_common::codes::{CHANNEL_BFD, ETHERTYPE_MPLS};
-use vccv_lab::Namespace;
 use vccv_user::dataplane::PacketSocket;
 use vccv_user::wire::ethernet::{Header, Mac};
 use vccv_user::wire::mpls::{self, Label};
+
+use crate::Namespace;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use serde::Serialize;
+use vccv_lab::usage::{StallProbe, Stalls};
 use vccv_lab::wait;
 
 use super::report::grouped;
 use super::running::{Load, Running};
 use super::trial::detection_ms;
 use super::witness::Witness;
-use crate::usage::{StallProbe, Stalls};
 
 /// How the load comes about.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

@@ -6,16 +6,16 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use vccv_lab::contender::Contender;
+use vccv_lab::veth::Veth;
 use vccv_user::proto::time::Micros;
 
 use super::bare::Floor;
-use super::contender::Contender;
 use super::cost::Cost;
 use super::detection::{Delays, Detection, MassFailure};
 use super::overload::{self, Overload};
 use super::running::Load;
 use super::trial::Trial;
-use super::veth::Veth;
 use super::{chart, forwarding};
 
 #[derive(Serialize)]

@@ -5,16 +5,17 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
+use vccv_lab::configs::NO_STAND_IN;
+use vccv_lab::contender::{Speaker, WITNESSES};
+use vccv_lab::usage::{self, CPUS, StallProbe, Stalls};
 use vccv_lab::{Side, on_own_thread, wait};
 use vccv_user::api::{Event, Request};
 use vccv_user::ctl::Reply;
 use vccv_user::wire::bfd::State;
 
-use super::contender::{Speaker, WITNESSES};
+use super::quantile;
 use super::running::{Load, Running};
 use super::witness::Witness;
-use super::{NO_STAND_IN, quantile};
-use crate::usage::{self, CPUS, StallProbe, Stalls};
 
 /// In milliseconds after each session's detection time.
 #[derive(Clone, Copy, Debug, Serialize)]

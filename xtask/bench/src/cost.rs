@@ -8,11 +8,12 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use serde::Serialize;
+use vccv_lab::configs::NO_STAND_IN;
 use vccv_lab::wait;
 
 use super::bare::Loop;
 use super::running::{Load, Meter, Running};
-use super::{NO_STAND_IN, bare, quantile};
+use super::{bare, quantile};
 
 const TURN: Duration = Duration::from_secs(1);
 

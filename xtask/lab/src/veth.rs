@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use vccv_lab::{Lab, Side};
 
 use crate::usage::CPUS;
+use crate::{Lab, Side};
 
 /// Short enough that a veth's ring of 256 frames does not fill meanwhile.
 const MODERATION_NS: u32 = 100_000;

@@ -4,12 +4,12 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use serde::Serialize;
-use vccv_lab::configs::{ip_peer, mep, pseudowires};
-use vccv_lab::peers::{Make, Neighbour, Options, Peer};
-use vccv_lab::{Lab, Side, Vccvd};
 
-use super::veth::Veth;
+use crate::configs::{ip_peer, mep, pseudowires};
+use crate::peers::{Make, Neighbour, Options, Peer};
 use crate::usage::CPUS;
+use crate::veth::Veth;
+use crate::{Lab, Side, Vccvd};
 
 /// These sessions run on `eth1`, through a bridge where the wire can be watched.
 pub const WITNESSES: u32 = 8;

@@ -9,13 +9,13 @@ use anyhow::{Result, anyhow, ensure};
 use serde::Serialize;
 use vccv_lab::configs::{own_core, pseudowires};
 use vccv_lab::customer::Customer;
+use vccv_lab::usage::{StallProbe, Stalls};
 use vccv_lab::{Lab, Side, Vccvd, wait};
 use vccv_user::api::Session;
 use vccv_user::dataplane::Attachment;
 use vccv_user::wire::bfd::State;
 
 use super::circulation::{Baselines, attach, frame};
-use crate::usage::{StallProbe, Stalls};
 
 pub const CIRCUITS: u16 = 1000;
 /// Every so many circuits, one has a stream of frames.

@@ -3,7 +3,6 @@
 mod bare;
 mod chart;
 mod checks;
-pub mod contender;
 mod cost;
 mod detection;
 mod forwarding;
@@ -15,26 +14,24 @@ mod routes;
 mod running;
 mod search;
 mod trial;
-pub mod veth;
 mod witness;
 
 use std::fs;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bare::Loop;
-use contender::{Contender, WITNESSES};
+use clap::Parser;
 use indicatif::ProgressBar;
 use report::{Capacity, Results, grouped};
 use running::Load;
 use trial::{Figures, Trial};
+use vccv_lab::contender::{Contender, WITNESSES};
+use vccv_lab::veth::Veth;
 use vccv_user::config::MAX_SESSIONS;
 use vccv_user::proto::time::Micros;
-use veth::Veth;
-
-/// Makes a stopped daemon fall silent at once.
-pub const NO_STAND_IN: &str = "restart_grace = \"0s\"\n";
 
 const PROBE: Duration = Duration::from_secs(2);
 /// With `--quick`, each search may start trials for this long.
@@ -66,8 +63,10 @@ enum Part {
     Overload,
 }
 
-#[derive(clap::Args)]
-pub struct Options {
+/// Measure vccv beside BIRD, FRR and a bare AF_XDP loop
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Options {
     /// Under two minutes: the floor, and a coarse search at 10 ms with short runs
     #[arg(long)]
     quick: bool,
@@ -145,7 +144,18 @@ const RIVALS: [(Contender, f64); 4] = [
 /// many times what they held at the interval before.
 const RIVALS_GROWTH: u32 = 3;
 
-pub fn run(options: &Options) -> Result<()> {
+fn main() -> ExitCode {
+    let options = Options::parse();
+    match vccv_lab::wait::catch_interrupts().and_then(|()| run(&options)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> Result<()> {
     let seconds = options.seconds.unwrap_or(if options.quick { 2 } else { 60 });
     let span = Duration::from_secs(seconds);
     let (veth, start) = (options.veth, Instant::now());

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use vccv_lab::configs::table;
+use vccv_lab::usage::{self, CPUS};
 use vccv_lab::{Lab, Process, Side, Vccvd, output, wait};
 use vccv_user::dataplane::Attachment;
 
 use super::circulation::{Baselines, attach, receive_on, reflected, seed};
-use crate::usage::{self, CPUS};
 
 /// Just fewer than a veth's ring holds.
 const FRAMES: u16 = 240;
@@ -37,7 +37,7 @@ impl Forwarder {
             Self::Vccv(0) => "vccv, a whole port".into(),
             Self::Vccv(1) => "vccv, 1 VLAN".into(),
             Self::Vccv(vlans) => {
-                format!("vccv, {} VLANs", crate::bench::report::grouped(vlans.into()))
+                format!("vccv, {} VLANs", crate::report::grouped(vlans.into()))
             }
             Self::Vxlan => "Kernel bridge and VXLAN".into(),
             Self::OpenVswitch => "Open vSwitch, packet sockets".into(),
