@@ -13,7 +13,7 @@ fn main() -> io::Result<()> {
     }
     if fs::read_to_string(workspace.join(stamp::STAMP))? != stamp::stamp(workspace)? {
         println!(
-            "cargo::error=vccv-common or vccv-ebpf changed after the XDP object was compiled; \
+            "cargo::error=vccv-common or vccv-ebpf changed after the XDP objects were compiled; \
              run `cargo xtask build-ebpf`"
         );
     }

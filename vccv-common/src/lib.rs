@@ -5,6 +5,7 @@
 pub mod burst;
 pub mod classify;
 pub mod codes;
+mod compat;
 pub mod counters;
 pub mod forward;
 pub mod maps;

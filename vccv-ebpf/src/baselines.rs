@@ -1,4 +1,14 @@
-//! Programs that the daemon never loads. The benchmark measures against them.
+//! The programs that the benchmark measures against, in an object of their own. The object has
+//! the product's session maps too, so that the product's loader takes it.
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
+#![allow(unsafe_code)]
+
+#[allow(dead_code)]
+mod maps;
+mod near_miss;
+#[allow(dead_code)]
+mod packet;
+mod runtime;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::helpers::generated::bpf_redirect;
@@ -76,3 +86,7 @@ fn swap_macs(frame: &mut Packet<'_>, at: usize) -> Option<()> {
     frame.put_u32(at + 6, destination.0)?;
     frame.put_u16(at + 10, destination.1)
 }
+
+/// The host build exists for `cargo clippy`.
+#[cfg(not(target_arch = "bpf"))]
+fn main() {}

@@ -4,7 +4,6 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![allow(unsafe_code)]
 
-mod baselines;
 mod burst;
 mod forwarder;
 mod heartbeat;
@@ -12,6 +11,7 @@ mod maps;
 mod near_miss;
 mod packet;
 mod ring;
+mod runtime;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;
@@ -165,17 +165,6 @@ fn deliver(
         None => count_drop(counters, heartbeat, Reason::NoSocket),
     }
     XDP_DROP
-}
-
-#[unsafe(link_section = "license")]
-#[unsafe(no_mangle)]
-static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
-
-#[cfg(target_arch = "bpf")]
-#[panic_handler]
-fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
-    // The verifier rejects this loop, so a program that could panic never loads.
-    loop {}
 }
 
 /// The host build exists for `cargo clippy`.

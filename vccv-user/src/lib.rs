@@ -13,6 +13,7 @@
 //! `docs/architecture.md` has their map.
 
 pub mod api;
+mod compat;
 #[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
@@ -32,8 +33,7 @@ pub mod sim;
 #[doc(hidden)]
 pub mod wire;
 
+#[doc(hidden)]
+pub use compat::doctor;
 #[doc(inline)]
 pub use ctl::Reply;
-#[doc(hidden)]
-#[deprecated = "use `ctl::doctor`"]
-pub use ctl::doctor;

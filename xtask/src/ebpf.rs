@@ -1,4 +1,4 @@
-//! Compiles the XDP program.
+//! Compiles the XDP program, and the benchmark's.
 
 #[path = "../../vccv-user/bpf/stamp.rs"]
 mod stamp;
@@ -12,18 +12,23 @@ use anyhow::{Context, Result};
 use crate::setup::{LLVM_BIN, bpf_toolchain};
 use crate::shell::{cargo_home, find, run, target_dir, workspace};
 
-const OBJECT: &str = "vccv-user/bpf/vccv.bpf.o";
+const CHECKED_IN: &str = "vccv-user/bpf";
+pub const PRODUCT: &str = "vccv.bpf.o";
+/// Each program of `vccv-ebpf`, and the object that is made from it.
+const OBJECTS: [(&str, &str); 2] = [("vccv-ebpf", PRODUCT), ("vccv-baselines", "baselines.bpf.o")];
 const TARGET: &str = "bpfel-unknown-none";
 
-/// Replaces the checked-in object and its stamp.
+/// Replaces the checked-in objects and their stamp.
 pub fn update() -> Result<()> {
-    fs::write(workspace().join(OBJECT), fs::read(compile()?)?)?;
-    fs::write(workspace().join(stamp::STAMP), stamp::stamp(workspace())?)?;
-    eprintln!("xtask: wrote {OBJECT}");
-    Ok(())
+    let dir = compile()?;
+    for (_, object) in OBJECTS {
+        fs::write(workspace().join(CHECKED_IN).join(object), fs::read(dir.join(object))?)?;
+        eprintln!("xtask: wrote {CHECKED_IN}/{object}");
+    }
+    Ok(fs::write(workspace().join(stamp::STAMP), stamp::stamp(workspace())?)?)
 }
 
-/// Compiles into the target folder, and returns the object's path.
+/// Compiles the objects, and returns the folder that holds them.
 pub fn compile() -> Result<PathBuf> {
     let toolchain = bpf_toolchain()?;
     let linker = find("bpf-linker").context("bpf-linker is not on PATH")?;
@@ -53,10 +58,11 @@ pub fn compile() -> Result<PathBuf> {
         .args(["build", "--locked", "--package", "vccv-ebpf", "--profile", "bpf"])
         .args(["--target", TARGET, "-Z", "build-std=core", "--target-dir"])
         .arg(&dir))?;
-    let object = dir.join("vccv.bpf.o");
-    run(Command::new(Path::new(LLVM_BIN).join("llvm-objcopy"))
-        .arg("--strip-debug")
-        .arg(dir.join(TARGET).join("bpf/vccv-ebpf"))
-        .arg(&object))?;
-    Ok(object)
+    for (program, object) in OBJECTS {
+        run(Command::new(Path::new(LLVM_BIN).join("llvm-objcopy"))
+            .arg("--strip-debug")
+            .arg(dir.join(TARGET).join("bpf").join(program))
+            .arg(dir.join(object)))?;
+    }
+    Ok(dir)
 }

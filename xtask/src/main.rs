@@ -21,7 +21,7 @@ use clap::{Args, Parser};
 enum Task {
     /// Install everything that the other tasks need
     Setup,
-    /// Compile the XDP program and update the checked-in object
+    /// Compile the XDP programs and update the checked-in objects
     BuildEbpf,
     /// Run every test, those that need root included
     Test(test::Options),

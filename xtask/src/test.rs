@@ -46,7 +46,8 @@ type Paths = Vec<(&'static str, PathBuf)>;
 /// All that needs no release build. Returns the end-to-end tests' program.
 fn prepare_tests(options: &Options, installed: &Path) -> Result<(String, Paths)> {
     let filter = options.filter.as_deref();
-    let (mut paths, program) = (vec![("VCCV_REBUILT_OBJECT", ebpf::compile()?)], build_tests()?);
+    let (mut paths, program) =
+        (vec![("VCCV_REBUILT_OBJECT", ebpf::compile()?.join(ebpf::PRODUCT))], build_tests()?);
     let selected = shell::output(Command::new(&program).arg("--list").args(filter))?;
     if !options.vm {
         shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;

@@ -1,25 +1,12 @@
 //! The library's modules, and the daemon's owners, use only what the architecture page allows.
 
-use std::path::{Path, PathBuf};
+use test_case::test_case;
 
-use crate::support::*;
+use super::sources::Sources;
 
-fn files(path: PathBuf) -> Vec<PathBuf> {
-    match std::fs::read_dir(&path) {
-        Ok(entries) => entries.flat_map(|entry| files(entry.unwrap().path())).collect(),
-        Err(_) => vec![path.with_extension("rs")],
-    }
-}
-
-/// Fails if a module's code, apart from its tests, has one of these words.
-fn assert_lacks(module: &str, words: &[String]) {
-    let code = |path: &Path| {
-        let text = std::fs::read_to_string(path).unwrap();
-        text.split("#[cfg(test)]\nmod tests").next().unwrap().to_owned()
-    };
-    let mut paths = files(source("vccv-user/src").join(module));
-    paths.retain(|path| !path.ends_with("tests.rs"));
-    assert_each(&paths, |path| !words.iter().any(|word| code(path).contains(word)));
+/// Returns the full paths of modules of the library.
+fn in_library(modules: &[&str]) -> Vec<String> {
+    modules.iter().map(|module| format!("vccv_user::{module}")).collect()
 }
 
 #[test]
@@ -33,14 +20,16 @@ fn a_layer_uses_none_that_comes_after_it() {
         &["daemon"],
         &["ctl", "sim"],
     ];
-    let uses = |modules: &[&str]| modules.iter().map(|m| format!("crate::{m}")).collect::<Vec<_>>();
+    let (sources, mut faults) = (Sources::product(), Vec::<String>::new());
     for (index, layer) in layers.iter().enumerate() {
-        layer.iter().for_each(|module| assert_lacks(module, &uses(&layers[index + 1..].concat())));
+        let later = in_library(&layers[index + 1..].concat());
+        faults.extend(in_library(layer).iter().flat_map(|module| sources.uses(module, &later)));
     }
-    assert_lacks("ctl", &uses(&["daemon"]));
-    for module in ["wire", "proto"] {
-        assert_lacks(module, &["clap".into(), "tokio".into()]);
+    faults.extend(sources.uses("vccv_user::ctl", &in_library(&["daemon"])));
+    for module in in_library(&["wire", "proto"]) {
+        faults.extend(sources.uses(&module, &["clap".into(), "tokio".into()]));
     }
+    assert!(faults.is_empty(), "{faults:#?}");
 }
 
 #[test]
@@ -55,16 +44,47 @@ fn an_owner_uses_only_the_owners_that_it_may() {
         ("actions", &["sessions", "settings"]),
         ("ldp", &["sessions"]),
         ("diagnosis", &["sessions"]),
-        ("control/events", &["sessions", "engines"]),
-        ("control/capture", &["sessions", "engines"]),
+        ("control::events", &["sessions", "engines"]),
+        ("control::capture", &["sessions", "engines"]),
     ];
+    let (sources, mut faults) = (Sources::product(), Vec::<String>::new());
+    let in_daemon = |name: &str| format!("vccv_user::daemon::{name}");
     for (owner, allowed) in owners {
-        let all = owners.iter().map(|&(name, _)| name).chain(["control", "restart", "apply"]);
-        let mut words: Vec<String> = all
-            .filter(|other| *other != owner && !allowed.contains(other))
-            .flat_map(|other| [format!("daemon::{other}"), format!("super::{other}")])
-            .collect();
-        words.extend(["&Daemon", "impl Daemon"].map(String::from));
-        assert_lacks(&format!("daemon/{owner}"), &words);
+        let all =
+            owners.iter().map(|&(name, _)| name).chain(["control", "restart", "apply", "Daemon"]);
+        let barred = all.filter(|other| !owner.starts_with(other) && !allowed.contains(other));
+        faults.extend(sources.uses(&in_daemon(owner), &barred.map(in_daemon).collect::<Vec<_>>()));
     }
+    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+/// Returns whether `code`, in a module `low`, is found to use a module `high`.
+fn uses_high(code: &str) -> bool {
+    let others = "pub use high::Thing as Alias; mod high { pub struct Thing; } mod higher {}";
+    let sources = Sources::sample(&format!("{others} mod low {{ {code} }}"));
+    !sources.uses("sample::low", &["sample::high".into()]).is_empty()
+}
+
+#[test_case("use crate::high::Thing;"; "plain")]
+#[test_case("use crate::{higher, high};"; "grouped")]
+#[test_case("use crate::{higher::{self}, high::{self as h, Thing}};"; "nested and renamed")]
+#[test_case("pub use crate::high::*;"; "glob")]
+#[test_case("mod inner { use super::super::high; }"; "relative")]
+#[test_case("use crate::Alias;"; "through a re-export")]
+#[test_case("use super::*; fn f(_: Vec<high::Thing>) {}"; "through a glob")]
+#[test_case("use crate as root; fn f() { root::high::Thing; }"; "through a renamed crate")]
+#[test_case("fn f() { use crate::{high}; }"; "in a function")]
+#[test_case("fn f() { vec![(1, crate::high::Thing)]; }"; "in a macro")]
+#[test_case("#[derive(crate::high::Thing)] struct S;"; "in an attribute")]
+#[test_case("#[cfg(test)] mod tests {} use crate::high;"; "after the tests")]
+fn a_use_is_found(code: &str) {
+    assert!(uses_high(code));
+}
+
+#[test_case("use crate::higher;"; "a longer name")]
+#[test_case("/* crate::high */ const S: &str = \"crate::high\";"; "a comment or a string")]
+#[test_case("use super::*; mod high {} use high::Own;"; "its own module of that name")]
+#[test_case("#[cfg(test)] mod tests { use crate::high; }"; "its tests")]
+fn this_is_no_use(code: &str) {
+    assert!(!uses_high(code));
 }

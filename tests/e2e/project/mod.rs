@@ -1,4 +1,6 @@
-//! The project's own rules: its layers and its manual.
+//! The project's own rules: its layers, its released names and its manual.
 
+mod compat;
 mod layers;
 mod manual;
+mod sources;

@@ -12,9 +12,8 @@ mod vccv;
 
 pub use near_miss::describe as describe_near_miss;
 
-#[deprecated = "use `Disposition`"]
-pub use self::Disposition as Verdict;
 use crate::codes::*;
+pub use crate::compat::Verdict;
 use crate::counters::Reason;
 use crate::maps::{Channel, Ingress, L2tpKey, L2tpSession, LabelKey, PeerKey};
 use crate::shared::FEATURE_CHECK_MAC;

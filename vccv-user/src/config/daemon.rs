@@ -124,11 +124,6 @@ fn label_set(value: &DeValue<'_>) -> Result<BTreeSet<Label>, String> {
 }
 
 impl Daemon {
-    /// The first key that differs, among those that a reload cannot apply.
-    pub fn needs_restart_for(&self, new: &Self) -> Option<&'static str> {
-        self.changed_keys(new).find(|&(_, by)| by != AppliedBy::Reload).map(|(key, _)| key)
-    }
-
     pub(super) fn read(fields: &Fields<'_>) -> Result<Self, Problem> {
         let daemon = Self::read_keys(fields)?;
         if daemon.cpus.iter().collect::<BTreeSet<_>>().len() < daemon.cpus.len() {

@@ -45,11 +45,10 @@ use tokio::io::{Interest, unix::AsyncFd};
 pub use vccv_common::shared::MAX_FRAME;
 pub use xsk::{Xsk, XskOptions, XskStats};
 
+#[allow(deprecated)]
+pub use crate::compat::Inheritance;
 use crate::proto::time::{Instant, Nanos, SECOND};
 use crate::wire::ip::{ROUTER_ALERT_V4, ROUTER_ALERT_V6};
-
-#[deprecated = "use `PreviousMaps`"]
-pub type Inheritance = PreviousMaps;
 
 #[inline]
 pub fn now() -> Instant {

@@ -68,11 +68,6 @@ impl Pins {
         is_present.then(|| PreviousMaps::open(|name| Ok(open_pin(&self.dir.join(name))?)))
     }
 
-    #[deprecated = "use `previous_maps`"]
-    pub fn inheritance(&self) -> Option<Result<PreviousMaps>> {
-        self.previous_maps()
-    }
-
     /// Every pinned link whose device still exists. The other pins are removed.
     pub fn links(&self) -> Vec<(u32, Attachment)> {
         let adopt = |entry: fs::DirEntry| {

@@ -177,13 +177,8 @@ impl Program {
         program.chain(path).or_else(|_| load("vccv_linear")?.chain(path).with_context(remedy))
     }
 
-    /// A program that passes every frame unread: the baseline for [`Self::test_run`].
-    pub fn load_empty(object: &[u8]) -> Result<Self> {
-        Self::load_baseline(object, "vccv_empty")
-    }
-
-    /// One of the programs that the benchmark measures against.
-    pub fn load_baseline(object: &[u8], entry: &'static str) -> Result<Self> {
+    /// Loads the program `entry` of any object that has our session maps, which get one slot each.
+    pub fn load_entry(object: &[u8], entry: &'static str) -> Result<Self> {
         Self::try_load(object, Capacity { sessions: 1, circuits: 1, engines: 1 }, None, entry)
     }
 
@@ -254,11 +249,6 @@ impl Program {
             .chain(&forwarder::INHERITED)
             .map(|&name| Ok((name, mapped::data(&self.ebpf, name)?.fd().as_fd())))
             .collect()
-    }
-
-    #[deprecated = "use `maps_for_successor`"]
-    pub fn bequest(&self) -> Result<Vec<(&'static str, BorrowedFd<'_>)>> {
-        self.maps_for_successor()
     }
 
     /// Starts the counters from a predecessor's.

@@ -37,6 +37,8 @@ use vccv_common::tag::Tag;
 pub use wheel::TICK;
 use wheel::Wheel;
 
+#[allow(deprecated)]
+pub use crate::compat::{Lineage, Link, Parcel};
 use crate::dataplane::prefetch;
 pub use crate::dataplane::{Gaps, Predecessor, Shared, Slot};
 use crate::proto::auth::Authenticator;
@@ -45,14 +47,6 @@ use crate::proto::bfd::{Discard, Timers};
 use crate::proto::monitor::Inputs;
 use crate::proto::spread::Spread;
 use crate::proto::time::{Instant, MICROSECOND, MILLISECOND, Nanos};
-
-#[deprecated = "use `RestartKey`"]
-pub type Lineage = RestartKey;
-// A trait can have no type alias, and an enum's variants cannot be imported through one.
-#[deprecated = "use `EngineIo`"]
-pub use self::EngineIo as Link;
-#[deprecated = "use `PuntReason`"]
-pub use self::PuntReason as Parcel;
 
 /// Timers served between two readings of the clock.
 const BATCH: usize = 64;
@@ -302,16 +296,6 @@ impl Engine {
     /// Says that an outage of ours begins or ends.
     pub(crate) fn set_outage(&mut self, outage: Outage, applies: bool, now: Instant) {
         self.outages.set(outage, applies, now);
-    }
-
-    #[deprecated = "the daemon says when a device has no receive socket"]
-    pub fn set_deaf(&mut self, applies: bool, now: Instant) {
-        self.set_outage(Outage::NoReceiveSocket, applies, now);
-    }
-
-    #[deprecated = "the daemon says when its XDP program is not attached"]
-    pub fn set_blind(&mut self, applies: bool, now: Instant) {
-        self.set_outage(Outage::NotAttached, applies, now);
     }
 
     fn record_stall(&mut self, start: Instant, end: Instant, slept: Nanos, io: &mut impl EngineIo) {

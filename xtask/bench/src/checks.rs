@@ -60,7 +60,7 @@ pub fn classifier_ns() -> Result<[u128; 3]> {
             true,
         )?;
     }
-    let empty = Program::load_empty(OBJECT)?;
+    let empty = vccv_lab::baselines::load("vccv_empty")?;
     let cases = [(&program, Kind::Customer), (&program, Kind::Junk), (&empty, Kind::Customer)];
     let mut times: [Vec<f64>; 3] = Default::default();
     for _ in 0..15 {

@@ -1,6 +1,7 @@
 //! Labs of network namespaces that run the real programs, for the end-to-end
 //! tests, the demo, the soak and the benchmark. Everything is cleaned up on drop.
 
+pub mod baselines;
 pub mod configs;
 pub mod contender;
 pub mod customer;

@@ -54,7 +54,7 @@ fn a_start_that_fails_after_attaching_is_not_repeated() {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn a_chained_program_and_hooks_run_in_the_sandbox_and_doctors_remedies_work() {
     let lab = lab_on(VIRTIO, 1500);
-    let mut other = aya::EbpfLoader::new().btf(None).load(vccv_user::dataplane::OBJECT).unwrap();
+    let mut other = aya::EbpfLoader::new().btf(None).load(vccv_lab::baselines::OBJECT).unwrap();
     let program: &mut aya::programs::Xdp =
         other.program_mut("vccv_empty").unwrap().try_into().unwrap();
     program.load().unwrap();

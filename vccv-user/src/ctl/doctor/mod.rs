@@ -14,6 +14,8 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use serde::Serialize;
 
 use crate::api::Stats;
+#[allow(deprecated)]
+pub use crate::compat::examine;
 use crate::config::{self, Config};
 use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program, drivers};
 use crate::netlink::{FarPe, Link, Netlink, Port};
@@ -261,16 +263,8 @@ impl Findings {
 }
 
 /// With no interfaces named, it looks at every Ethernet device. `running` is from the daemon, if one answers.
-pub fn examine(
-    pin_dir: &Path,
-    interfaces: &[String],
-    running: Option<&Stats>,
-) -> Result<Vec<Finding>> {
-    examine_with(&Config::default(), pin_dir, interfaces, running)
-}
-
-/// Also checks the configuration's routes and circuits.
-pub(super) fn examine_with(
+/// It also checks the configuration's routes and circuits.
+pub(crate) fn examine_with(
     config: &Config,
     pin_dir: &Path,
     interfaces: &[String],

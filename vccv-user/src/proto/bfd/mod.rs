@@ -238,11 +238,6 @@ impl Session {
             && ![0, packet.my_discriminator].contains(&self.remote.discriminator)
     }
 
-    #[deprecated = "use `is_from_unexpected_peer`"]
-    pub fn is_from_stranger(&self, packet: &Control) -> bool {
-        self.is_from_unexpected_peer(packet)
-    }
-
     fn is_misconnected(&self) -> bool {
         self.hold == Some(Diag::MISCONNECTIVITY)
     }

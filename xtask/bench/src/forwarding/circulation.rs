@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use vccv_lab::customer::ETHERTYPE;
 use vccv_lab::usage;
 use vccv_lab::{Namespace, RawSocket, wait};
-use vccv_user::dataplane::{Attachment, OBJECT, Program, XdpMode};
+use vccv_user::dataplane::{Attachment, Program, XdpMode};
 
 /// The programs that stand at the ends of the path, and in it.
 pub struct Baselines {
@@ -23,7 +23,7 @@ impl Baselines {
     pub fn load() -> Result<Self> {
         let [reflect, redirect, swap, empty] =
             ["vccv_reflect", "vccv_redirect", "vccv_swap", "vccv_empty"]
-                .map(|name| Program::load_baseline(OBJECT, name));
+                .map(vccv_lab::baselines::load);
         Ok(Self { reflect: reflect?, redirect: redirect?, swap: swap?, empty: empty? })
     }
 }
