@@ -23,6 +23,9 @@ pub type Inheritance = PreviousMaps;
 #[deprecated = "use `RestartKey`"]
 pub type Lineage = RestartKey;
 
+#[deprecated = "use `Vccv`"]
+pub type Service = config::Vccv;
+
 /// The benchmark's programs. The linker leaves them out of a program that never loads one.
 static BASELINES: &[u8] = aya::include_bytes_aligned!("../bpf/baselines.bpf.o");
 const BASELINE_ENTRIES: [&str; 4] = ["vccv_empty", "vccv_redirect", "vccv_reflect", "vccv_swap"];

@@ -5,7 +5,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use itertools::Itertools;
 
-use super::{Forward, NextHop, Service, Session};
+use super::{Forward, NextHop, Session, Vccv};
 use crate::proto::bfd::Role;
 use crate::proto::encap::{ControlChannel, Encapsulation, Transport};
 use crate::proto::ping::PingType;
@@ -90,7 +90,7 @@ impl Session {
         ])
     }
 
-    fn describe_pings(&self, service: &Service) -> Option<String> {
+    fn describe_pings(&self, service: &Vccv) -> Option<String> {
         let bits = self.encapsulation.channel()?.pings;
         let kinds = PingType::ALL.map(|kind| when(bits & kind as u8 != 0, kind.name()));
         let every = service.ping_interval.map(|span| format!("every {}", format_duration(span)));
@@ -146,7 +146,7 @@ impl Session {
     }
 }
 
-fn signalling(service: &Service) -> Option<String> {
+fn signalling(service: &Vccv) -> Option<String> {
     let masks = |c: Capabilities| format!("cc mask {:#04x} and cv mask {:#04x}", c.cc, c.cv);
     let negotiation = service.negotiation.as_ref();
     let fec = service.fec.as_ref().map(|fec| {
@@ -170,7 +170,7 @@ fn signalling(service: &Service) -> Option<String> {
     ])
 }
 
-fn circuit(service: &Service) -> Option<String> {
+fn circuit(service: &Vccv) -> Option<String> {
     let port = service.attachment_circuit.as_ref()?;
     let Some(Forward { vlan, is_tagged_mode, keeps_vlan, class, backup_for, is_revertive }) =
         &service.forward

@@ -23,12 +23,12 @@ mod pieces;
 mod profile;
 mod pseudowire;
 mod reader;
-mod service;
 mod session;
 mod suggestions;
 mod syntax;
 mod text;
 mod values;
+mod vccv;
 mod warnings;
 
 use std::collections::HashMap;
@@ -42,10 +42,12 @@ pub use error::Error;
 pub use forwarding::Forward;
 pub use ldp::Ldp;
 pub use reader::{Context, Reader};
-pub use service::Service;
 pub use session::{Kind, NextHop, Routing, Session};
 pub use text::read as read_text;
+pub use vccv::Vccv;
 
+#[allow(deprecated)]
+pub use crate::compat::Service;
 pub use crate::dataplane::{MAX_TUNNEL_LABELS, XdpMode};
 use crate::proto::bfd::Role;
 pub use crate::proto::negotiation::{Negotiation, Signalled};
@@ -58,7 +60,7 @@ pub const MAX_SESSIONS: usize = 500_000;
 pub struct Config {
     pub context: Context,
     pub sessions: Vec<Session>,
-    /// Where each interface is first named, as `file:line`.
+    /// The source locations: where each interface is first named, as `file:line`.
     pub mentions: HashMap<String, String>,
 }
 

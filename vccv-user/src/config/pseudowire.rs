@@ -9,7 +9,7 @@ use super::error::Problem;
 use super::fields::Fields;
 use super::session::addresses;
 use super::values::*;
-use super::{Ldp, Negotiation, Service, Session, Signalled, fec, forwarding, l2tp, mep};
+use super::{Ldp, Negotiation, Session, Signalled, Vccv, fec, forwarding, l2tp, mep};
 use crate::proto::bfd::Role;
 use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
 use crate::proto::ping::PingType;
@@ -90,7 +90,7 @@ pub(super) fn read(
     }
     let mut channel = ControlChannel { local_address, ..ControlChannel::bare(transport(fields)?) };
     let forward = forwarding::read(fields)?;
-    let mut service = Service {
+    let mut service = Vccv {
         remote_address,
         fec: fec::read(fields, both)?.filter(|_| channel.labels().is_some()),
         attachment_circuit: fields.get("attachment_circuit", interface)?,
@@ -134,8 +134,7 @@ pub(super) fn read(
     session.plan.carries_status = channel.cv.is_some_and(CvType::carries_status);
     session.encapsulation = Encapsulation::Channel(channel);
     let capabilities = service.negotiation.as_ref().map(|n| (n.advertised, n.received));
-    session.service =
-        (service != Service::default()).then(|| Box::new(std::mem::take(&mut service)));
+    session.service = (service != Vccv::default()).then(|| Box::new(std::mem::take(&mut service)));
     if let Some((advertised, received)) = capabilities {
         session
             .check_advertised(advertised)
@@ -267,7 +266,7 @@ fn ping_bits(fields: &Fields<'_>) -> Result<u8, Problem> {
 fn pings(
     fields: &Fields<'_>,
     channel: &ControlChannel,
-    service: &Service,
+    service: &Vccv,
     both: Option<Addresses>,
 ) -> Result<u8, Problem> {
     let bits = ping_bits(fields)?;

@@ -38,6 +38,8 @@ pub struct Reader {
     config: Config,
     conflicts: Conflicts,
     warnings: Vec<String>,
+    /// A backup's primary may be among sessions that this reader has not seen.
+    skips_backups: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -150,7 +152,12 @@ impl Reader {
     pub fn on_top_of<'a>(context: Context, running: impl Iterator<Item = &'a Session>) -> Self {
         let mut conflicts = Conflicts::default();
         running.for_each(|session| drop(conflicts.admit(session, &context.daemon)));
-        Self { config: Config { context, ..Config::default() }, conflicts, warnings: Vec::new() }
+        Self { config: Config { context, ..Config::default() }, conflicts, ..Self::default() }
+    }
+
+    /// For a first look at an added text, which shows the running sessions that it may concern.
+    pub(crate) fn alone(context: Context) -> Self {
+        Self { skips_backups: true, ..Self::on_top_of(context, std::iter::empty()) }
     }
 
     /// Reads sessions, and profiles of their own. `only` picks some by name.
@@ -207,7 +214,7 @@ impl Reader {
             source.problems.extend(result.err());
         }
         // A primary that has a problem of its own would seem to be missing.
-        if sources.iter().all(|source| source.problems.is_empty()) {
+        if !self.skips_backups && sources.iter().all(|source| source.problems.is_empty()) {
             for source in &mut sources {
                 source.problems.extend(self.check_backups(std::mem::take(&mut source.backups)));
             }

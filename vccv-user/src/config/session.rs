@@ -11,9 +11,7 @@ use super::fields::Fields;
 use super::values::{
     address, boolean, description, integer, interface, list, mac, name, service_tag, string,
 };
-use super::{
-    Actions, Context, Forward, Service, actions, fec, forwarding, mep, profile, pseudowire,
-};
+use super::{Actions, Context, Forward, Vccv, actions, fec, forwarding, mep, profile, pseudowire};
 use crate::proto::bfd::{Profile, Role};
 use crate::proto::encap::{ControlChannel, Encapsulation, Labels, Transport};
 use crate::proto::monitor::Plan;
@@ -80,7 +78,8 @@ pub struct Session {
     pub plan: Plan,
     pub encapsulation: Encapsulation,
     pub discriminator: Option<u32>,
-    pub service: Option<Box<Service>>,
+    /// A pseudowire's VCCV settings.
+    pub service: Option<Box<Vccv>>,
     pub actions: Option<Box<Actions>>,
     /// AdminDown, at either end, makes the path unusable.
     pub admin_down_fails: bool,

@@ -1,27 +1,27 @@
-//! `vccvd`. The control plane is one tokio thread, whose tasks share a [`Daemon`].
-//! Each of its fields owns one kind of state, and lends none of it across an `await`.
-//! Only `run`, `apply`, `preview`, `signalling`, `reroute`, `control` and `restart` see the whole; other code takes the
-//! owners that it needs. Heartbeats are the engine threads' business alone.
+//! `vccvd`. Each of `interfaces`, `paths`, `monitors`, `pseudowires` and `services` owns one kind of
+//! object, and reads only those before it. `pe` joins them into a whole PE without input or output,
+//! and `shell` runs that on one tokio thread. Heartbeats are the engine threads' business alone.
+//! `docs/architecture.md` has the map.
 
-mod actions;
-mod apply;
-mod control;
-mod diagnosis;
-mod engines;
-mod forwarder;
+mod clients;
+mod clock;
 mod id;
-mod ldp;
+mod index;
+mod interfaces;
 mod logging;
-mod oam;
-mod preview;
-mod reroute;
+mod monitors;
+mod numbers;
+mod paths;
+mod pe;
+mod plan;
+mod pseudowires;
 mod restart;
-mod run;
-mod sessions;
-mod settings;
-mod signalling;
-mod watchdog;
-mod xdp;
+#[cfg(test)]
+mod samples;
+mod services;
+mod shell;
+#[cfg(test)]
+mod simulation;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -29,11 +29,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use id::SessionId;
 use restart::HandoverSocket;
-use tokio::sync::Mutex;
-
-use crate::netlink::{Netlink, OwnFlags};
 
 /// The exit status that asks systemd for another start. Other failures give 1.
 const TRY_AGAIN: u8 = 3;
@@ -53,30 +49,9 @@ pub struct Arguments {
     takeover: bool,
 }
 
-struct Daemon {
-    process: restart::Process,
-    state_file: restart::StateFile,
-    settings: settings::Settings,
-    sessions: sessions::Sessions,
-    engines: engines::Engines,
-    netlink: Netlink,
-    flags: OwnFlags,
-    /// Whoever adds, changes or removes sessions holds this lock throughout, so that
-    /// no [`SessionId`] changes hands under another holder.
-    xdp: Mutex<xdp::Xdp>,
-    /// Outside the lock, so that a bond fails over even during a reload or a restart.
-    egress: xdp::EgressLinks,
-    /// Outside the lock too.
-    paths: xdp::Paths,
-    /// And so is this.
-    forwarder: forwarder::Forwarder,
-    oam: oam::Oam,
-    actions: actions::Actions,
-    ldp: ldp::Ldp,
-    events: control::Events,
-    captures: control::Captures,
-    near_misses: diagnosis::NearMisses,
-    watchdog: watchdog::Watchdog,
+/// Lets a stored field be left out while it has its default.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 pub fn main() -> ExitCode {
@@ -92,7 +67,7 @@ pub fn main() -> ExitCode {
 fn block_on_run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Result<()> {
     let _log = logging::start(arguments.log_json);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = tokio::task::LocalSet::new().block_on(&runtime, run::run(arguments, handover));
+    let result = tokio::task::LocalSet::new().block_on(&runtime, shell::run(arguments, handover));
     runtime.shutdown_background();
     result
 }

@@ -1,8 +1,7 @@
-//! The forwarder's maps. They have descriptors of their own, so that a reroute can write them
-//! while a reload holds the program.
+//! The forwarder's maps. They have descriptors of their own, because the devices' thread has
+//! the program.
 
 use std::collections::HashMap;
-use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -50,8 +49,8 @@ impl SharedSelection {
     }
 }
 
-/// By pseudowire.
-pub struct Counts {
+/// The counters, by pseudowire.
+struct Counts {
     traffic: PerCpuArray<MapData, Plain<Traffic>>,
     losses: Values<Losses>,
     base: Values<Totals>,
@@ -81,29 +80,29 @@ impl Counts {
         }))
     }
 
-    pub fn get(&self, number: u32) -> Result<Totals> {
+    fn get(&self, number: u32) -> Result<Totals> {
         Ok(self.base.get(&number, 0)?.0.merged(self.counted(number)?, u64::wrapping_add))
-    }
-
-    /// Counts from zero, for the pseudowire with this identity.
-    pub fn reset(&mut self, number: u32, identity: u64) -> Result<()> {
-        let base = Totals { identity, ..Totals::default() };
-        Ok(self.base.set(
-            number,
-            Plain(base.merged(self.counted(number)?, u64::wrapping_sub)),
-            0,
-        )?)
-    }
-
-    pub fn add(&mut self, number: u32, earlier: Totals) -> Result<()> {
-        let base = self.base.get(&number, 0)?.0.merged(earlier, u64::wrapping_add);
-        Ok(self.base.set(number, Plain(base), 0)?)
     }
 }
 
-pub struct ForwarderMaps {
-    pub circuits: &'static [CircuitEntry],
-    pub counts: Counts,
+/// The maps that the control plane programs the forwarder with: the kernel's, or a simulation's.
+/// `pseudowire` is a number in the counters' arrays.
+pub trait ForwarderMaps {
+    fn circuits(&self) -> &'static [CircuitEntry];
+    fn next_hop_capacity(&self) -> u32;
+    fn set_port_kinds(&mut self, index: u32, kinds: u32) -> Result<()>;
+    fn set_circuit_port(&mut self, key: CircuitKey, circuit: Option<u32>) -> Result<()>;
+    fn set_pseudowire(&mut self, session: u32, pseudowire: Option<u32>) -> Result<()>;
+    fn set_next_hop(&mut self, number: u32, hop: NextHop) -> Result<()>;
+    fn counts(&self, pseudowire: u32) -> Result<Totals>;
+    /// Counts on from `totals`, whose identity is how the next daemon finds the pseudowire.
+    fn set_counts(&mut self, pseudowire: u32, totals: Totals) -> Result<()>;
+    fn add_counts(&mut self, pseudowire: u32, earlier: Totals) -> Result<()>;
+}
+
+pub struct KernelForwarder {
+    circuits: &'static [CircuitEntry],
+    counts: Counts,
     port_kinds: Values<u32>,
     circuit_hints: Values<u32>,
     circuit_ports: maps::HashMap<MapData, Plain<CircuitKey>, Plain<u32>>,
@@ -111,11 +110,9 @@ pub struct ForwarderMaps {
     next_hops: Values<NextHop>,
 }
 
-impl ForwarderMaps {
+impl KernelForwarder {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        let open = |name: &str| {
-            Ok(MapData::from_fd(mapped::data(ebpf, name)?.fd().as_fd().try_clone_to_owned()?)?)
-        };
+        let open = |name: &str| mapped::reopen(ebpf, name);
         Ok(Self {
             circuits: mapped::share_circuits(ebpf)?,
             counts: Counts::open(open)?,
@@ -126,12 +123,22 @@ impl ForwarderMaps {
             next_hops: array(open("next_hops")?)?,
         })
     }
+}
 
-    pub fn set_port_kinds(&mut self, index: u32, kinds: u32) -> Result<()> {
+impl ForwarderMaps for KernelForwarder {
+    fn circuits(&self) -> &'static [CircuitEntry] {
+        self.circuits
+    }
+
+    fn next_hop_capacity(&self) -> u32 {
+        self.next_hops.len()
+    }
+
+    fn set_port_kinds(&mut self, index: u32, kinds: u32) -> Result<()> {
         Ok(self.port_kinds.set(index, Plain(kinds), 0)?)
     }
 
-    pub fn set_circuit_port(&mut self, key: CircuitKey, circuit: Option<u32>) -> Result<()> {
+    fn set_circuit_port(&mut self, key: CircuitKey, circuit: Option<u32>) -> Result<()> {
         put(&mut self.circuit_ports, key, circuit)
             .context("cannot update the circuit_ports map")?;
         let hint = circuit.filter(|number| number & IDLE_MEMBER == 0);
@@ -139,37 +146,60 @@ impl ForwarderMaps {
             .map_or(Ok(()), |number| self.circuit_hints.set(key.hint_index(), Plain(number), 0))?)
     }
 
-    pub fn set_pseudowire(&mut self, session: u32, number: Option<u32>) -> Result<()> {
-        Ok(self.pseudowires.set(session, Plain(number.map_or(0, |number| number + 1)), 0)?)
+    fn set_pseudowire(&mut self, session: u32, pseudowire: Option<u32>) -> Result<()> {
+        Ok(self.pseudowires.set(session, Plain(pseudowire.map_or(0, |number| number + 1)), 0)?)
     }
 
-    pub fn next_hop_capacity(&self) -> u32 {
-        self.next_hops.len()
-    }
-
-    pub fn set_next_hop(&mut self, number: u32, hop: NextHop) -> Result<()> {
+    fn set_next_hop(&mut self, number: u32, hop: NextHop) -> Result<()> {
         Ok(self.next_hops.set(number, Plain(hop), 0)?)
     }
+
+    fn counts(&self, pseudowire: u32) -> Result<Totals> {
+        self.counts.get(pseudowire)
+    }
+
+    fn set_counts(&mut self, pseudowire: u32, totals: Totals) -> Result<()> {
+        let base = totals.merged(self.counts.counted(pseudowire)?, u64::wrapping_sub);
+        Ok(self.counts.base.set(pseudowire, Plain(base), 0)?)
+    }
+
+    fn add_counts(&mut self, pseudowire: u32, earlier: Totals) -> Result<()> {
+        let base = self.counts.base.get(&pseudowire, 0)?.0.merged(earlier, u64::wrapping_add);
+        Ok(self.counts.base.set(pseudowire, Plain(base), 0)?)
+    }
+}
+
+/// What a daemon reads of its predecessor's forwarder.
+pub trait PreviousCircuits {
+    /// Its pseudowires' numbers, by their identities.
+    fn numbers(&self) -> HashMap<u64, u32>;
+    fn selection(&self, circuit: u32) -> Result<Selection>;
+    fn counts(&self, pseudowire: u32) -> Result<Totals>;
 }
 
 /// The forwarder of the daemon that ran before.
 pub struct PreviousForwarder {
     circuits: Values<[u64; WORDS_IN_CIRCUIT]>,
-    pub counts: Counts,
+    counts: Counts,
 }
 
 impl PreviousForwarder {
     pub(super) fn open(mut open: impl FnMut(&str) -> Result<MapData>) -> Result<Self> {
         Ok(Self { circuits: array(open("circuits")?)?, counts: Counts::open(open)? })
     }
+}
 
-    /// Its pseudowires' numbers, by their identities.
-    pub fn numbers(&self) -> HashMap<u64, u32> {
+impl PreviousCircuits for PreviousForwarder {
+    fn numbers(&self) -> HashMap<u64, u32> {
         let identities = self.counts.base.iter().map(|base| base.map_or(0, |base| base.0.identity));
         identities.zip(0..).filter(|&(identity, _)| identity != 0).collect()
     }
 
-    pub fn selection(&self, circuit: u32) -> Result<Selection> {
+    fn selection(&self, circuit: u32) -> Result<Selection> {
         Ok(Selection::from_word(self.circuits.get(&circuit, 0)?.0[0]))
+    }
+
+    fn counts(&self, pseudowire: u32) -> Result<Totals> {
+        self.counts.get(pseudowire)
     }
 }

@@ -34,6 +34,11 @@ pub(super) fn data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
     }
 }
 
+/// One of the object's maps, with a descriptor of its own.
+pub(super) fn reopen(ebpf: &Ebpf, name: &str) -> Result<MapData> {
+    Ok(MapData::from_fd(data(ebpf, name)?.fd().as_fd().try_clone_to_owned()?)?)
+}
+
 /// Maps our own arrays for the rest of the process's life.
 pub(super) fn share(ebpf: &Ebpf) -> Result<Shared> {
     let mut regions = Regions::default();

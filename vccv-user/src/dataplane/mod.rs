@@ -3,6 +3,8 @@
 
 mod attachment;
 mod burst;
+mod classifier;
+mod counters;
 pub(crate) mod descriptors;
 mod dispatcher;
 pub(crate) mod drivers;
@@ -26,8 +28,13 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 pub use attachment::{Attachment, Mode, XdpMode};
 pub use burst::{Batch, BurstPrograms, Outcome, Trigger};
+pub(crate) use classifier::{ClassifierMaps, KernelClassifier};
+pub(crate) use counters::CounterMaps;
 pub(crate) use dispatcher::Dispatcher;
-pub(crate) use forwarder::{CircuitEntry, ForwarderMaps, PreviousForwarder, SharedSelection};
+pub(crate) use forwarder::{
+    CircuitEntry, ForwarderMaps, KernelForwarder, PreviousCircuits, PreviousForwarder,
+    SharedSelection,
+};
 pub use mapped::PreviousMaps;
 pub(crate) use near_misses::{NearMissMaps, TappedFrame};
 pub(crate) use nic::Offloads;
@@ -36,7 +43,7 @@ use nix::time::{ClockId, clock_gettime};
 pub use packet_socket::PacketSocket;
 pub use pins::Pins;
 pub(crate) use prefetch::prefetch;
-pub(crate) use program::Capacity;
+pub(crate) use program::{Capacity, MAX_LOCAL_MACS};
 pub use program::{LoadOptions, MAX_TUNNEL_LABELS, OBJECT, Program};
 pub(crate) use ring::FrameRing;
 pub use shared::{Gaps, Predecessor, Shared, Slot};

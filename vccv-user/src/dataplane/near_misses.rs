@@ -1,5 +1,5 @@
 //! The maps in which the XDP program notes near misses. They have descriptors of their own,
-//! so that `show` can read them while a reload holds the program.
+//! because the devices' thread has the program.
 
 use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -34,11 +34,7 @@ pub(crate) struct TappedFrame {
 
 impl NearMissMaps {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        let open = |name: &str| {
-            anyhow::Ok(MapData::from_fd(
-                mapped::data(ebpf, name)?.fd().as_fd().try_clone_to_owned()?,
-            )?)
-        };
+        let open = |name: &str| mapped::reopen(ebpf, name);
         Ok(Self {
             noted: Map::LruHashMap(open("near_misses")?).try_into()?,
             tap: Map::Array(open("near_miss_tap")?).try_into()?,

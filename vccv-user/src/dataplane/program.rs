@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::maps::{HashMap, Map, MapData, PerCpuArray, XskMap};
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
@@ -19,13 +19,15 @@ use vccv_common::shared::LAYOUT_VERSION;
 use super::mapped::{self, INHERITED, PreviousMaps};
 use super::syscall::{open_pin, update_map};
 use super::{
-    BurstPrograms, ForwarderMaps, FrameRing, NearMissMaps, Shared, errno, forwarder, near_misses,
+    BurstPrograms, ClassifierMaps, CounterMaps, FrameRing, KernelClassifier, KernelForwarder,
+    NearMissMaps, Shared, errno, forwarder, near_misses,
 };
 use crate::proto::encap::Match;
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/vccv.bpf.o");
 
 pub const MAX_TUNNEL_LABELS: usize = 65_536;
+pub(crate) const MAX_LOCAL_MACS: usize = 16_384;
 
 /// Every map that is pinned while the daemon runs.
 pub(super) const MAPS: &[&str] = &[
@@ -59,11 +61,6 @@ pub(super) const MAPS: &[&str] = &[
 ];
 /// Other programs hold on to this one, so it is kept from daemon to daemon.
 pub(super) const FORWARDING: &str = "forwarding";
-
-/// A session has a table entry for each device that it receives on.
-fn table_size(capacity: u32) -> u32 {
-    (2 * capacity).max(1024)
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct LoadOptions<'a> {
@@ -126,6 +123,25 @@ where
     }
 }
 
+/// The same, with an error that names the map.
+pub(super) fn put_named<K, V>(
+    name: &str,
+    map: &mut HashMap<impl BorrowMut<MapData>, Plain<K>, Plain<V>>,
+    key: K,
+    value: Option<V>,
+) -> Result<()>
+where
+    Plain<K>: Pod,
+    Plain<V>: Pod,
+{
+    match put(map, key, value) {
+        Err(error) if errno(&error) == Some(libc::E2BIG) => {
+            Err(anyhow!("the {name} map is full; raise max_sessions"))
+        }
+        result => result.with_context(|| format!("cannot update the {name} map")),
+    }
+}
+
 /// How many of each the maps are made for.
 #[derive(Clone, Copy)]
 pub(crate) struct Capacity {
@@ -134,12 +150,22 @@ pub(crate) struct Capacity {
     pub engines: usize,
 }
 
+impl Capacity {
+    /// The entries in each of the classifier's three tables. A session has one for each device
+    /// that it receives on.
+    pub fn table_entries(self) -> usize {
+        (2 * self.sessions).max(1024)
+    }
+}
+
 pub struct Program {
     ebpf: Ebpf,
     shared: Shared,
     /// Which of the object's entry points is loaded.
     entry: &'static str,
     next: Option<OwnedFd>,
+    /// These are opened when they are first written through the program.
+    classifier: Option<KernelClassifier>,
 }
 
 impl Program {
@@ -188,6 +214,7 @@ impl Program {
         pin_dir: Option<&Path>,
         entry: &'static str,
     ) -> Result<Self> {
+        let table_entries = capacity.table_entries() as u32;
         let [engines, circuits, capacity] =
             [capacity.engines, capacity.circuits, capacity.sessions].map(|n| n as u32);
         let mut loader = EbpfLoader::new();
@@ -196,9 +223,9 @@ impl Program {
             .map_max_entries("bursts", engines)
             .map_max_entries("near_misses", near_misses::capacity())
             .map_max_entries("tunnel_labels", MAX_TUNNEL_LABELS as u32)
-            .map_max_entries("local_macs", 16_384);
+            .map_max_entries("local_macs", MAX_LOCAL_MACS as u32);
         for table in ["labels", "ip_peers", "l2tp_sessions"] {
-            loader.map_max_entries(table, table_size(capacity));
+            loader.map_max_entries(table, table_entries);
         }
         for array in ["heartbeats", "arrivals", "stand_ins", "sessions", "peers", "pseudowires"] {
             loader.map_max_entries(array, capacity);
@@ -220,7 +247,7 @@ impl Program {
         xdp.load()?;
         let shared = mapped::share(&ebpf)?;
         shared.settings.layout_version.store(LAYOUT_VERSION, Relaxed);
-        Ok(Self { ebpf, shared, entry, next: None })
+        Ok(Self { ebpf, shared, entry, next: None, classifier: None })
     }
 
     fn chain(mut self, path: &Path) -> Result<Self> {
@@ -258,20 +285,32 @@ impl Program {
     }
 
     pub fn set_local_mac(&mut self, mac: [u8; 6], present: bool) -> Result<()> {
-        self.put("local_macs", mac, present.then_some(1u32))
+        self.classifier()?.set_local_mac(mac, present)
     }
 
     pub fn set_forwarding(&mut self, key: u32, value: Option<Forwarding>) -> Result<()> {
-        self.put(FORWARDING, key, value)
+        self.classifier()?.set_forwarding(key, value)
     }
 
     pub fn forwarding_keys(&mut self) -> Result<Vec<u32>> {
-        let map: HashMap<_, u32, Plain<Forwarding>> = HashMap::try_from(self.map(FORWARDING)?)?;
-        Ok(map.keys().collect::<Result<_, _>>()?)
+        self.classifier()?.forwarding_keys()
     }
 
-    pub(crate) fn forwarder_maps(&self) -> Result<ForwarderMaps> {
-        ForwarderMaps::new(&self.ebpf)
+    fn classifier(&mut self) -> Result<&mut KernelClassifier> {
+        let maps = self.classifier.take().map_or_else(|| self.classifier_maps(), Ok)?;
+        Ok(self.classifier.insert(maps))
+    }
+
+    pub(crate) fn classifier_maps(&self) -> Result<KernelClassifier> {
+        KernelClassifier::new(&self.ebpf)
+    }
+
+    pub(crate) fn counter_maps(&self) -> Result<CounterMaps> {
+        CounterMaps::new(&self.ebpf)
+    }
+
+    pub(crate) fn forwarder_maps(&self) -> Result<KernelForwarder> {
+        KernelForwarder::new(&self.ebpf)
     }
 
     pub(crate) fn near_miss_maps(&self) -> Result<NearMissMaps> {
@@ -292,12 +331,6 @@ impl Program {
     pub(crate) fn open_rings(&self, engines: usize) -> Result<Vec<FrameRing>> {
         FrameRing::for_engines(&self.ebpf, engines, self.shared.capacity())
             .context("cannot make the engines' ring buffers")
-    }
-
-    /// Frames that did not fit those rings.
-    pub(crate) fn ring_overruns(&self) -> Result<u64> {
-        let map = self.ebpf.map("ring_overruns").context("no map ring_overruns in the object")?;
-        Ok(PerCpuArray::<_, u64>::try_from(map)?.get(&0, 0)?.iter().sum())
     }
 
     pub fn shared(&self) -> Shared {
@@ -330,50 +363,15 @@ impl Program {
         Plain<K>: Pod,
         Plain<V>: Pod,
     {
-        match put(&mut HashMap::try_from(self.map(name)?)?, key, value) {
-            Err(error) if errno(&error) == Some(libc::E2BIG) => {
-                Err(anyhow!("the {name} map is full; raise max_sessions"))
-            }
-            result => result.with_context(|| format!("cannot update the {name} map")),
-        }
+        put_named(name, &mut HashMap::try_from(self.map(name)?)?, key, value)
     }
 
     pub fn set_match(&mut self, entry: Match, present: bool) -> Result<()> {
-        match entry {
-            Match::Label(key, channel) => {
-                self.put("labels", key, present.then_some(channel))?;
-                self.cache_label(key, present.then_some(channel))
-            }
-            Match::Peer(key, session) => self.put("ip_peers", key, present.then_some(session)),
-            Match::L2tp(key, session) => self.put("l2tp_sessions", key, present.then_some(session)),
-        }
-    }
-
-    fn cache_label(&mut self, key: LabelKey, channel: Option<Channel>) -> Result<()> {
-        let mut cache: Array<_, Plain<CachedLabel>> = Array::try_from(self.map("label_cache")?)?;
-        let index = key.label % LABEL_CACHE_LEN as u32;
-        let old = cache.get(&index, 0)?.0;
-        if old.key != key && old.key.label != 0 {
-            return Ok(());
-        }
-        // A write is not atomic, so the rest changes only while the label matches nothing.
-        let hidden =
-            |entry: CachedLabel| CachedLabel { key: LabelKey { label: 0, ..entry.key }, ..entry };
-        let new = channel.map(|channel| CachedLabel { key, channel });
-        for step in
-            [(old.key == key).then(|| hidden(old)), new.map(hidden), new].into_iter().flatten()
-        {
-            cache.set(index, Plain(step), 0)?;
-        }
-        Ok(())
+        self.classifier()?.set_match(entry, present)
     }
 
     pub fn set_tunnel_label(&mut self, label: u32, present: bool) -> Result<()> {
-        self.put("tunnel_labels", label, present.then_some(1u32))
-    }
-
-    pub(crate) fn set_core_port(&mut self, ingress: Ingress, present: bool) -> Result<()> {
-        self.put("core_ports", ingress, present.then_some(1u32))
+        self.classifier()?.set_tunnel_label(label, present)
     }
 
     pub(crate) fn set_stand_in_barred(&mut self, ifindex: u32, is_barred: bool) -> Result<()> {
@@ -393,9 +391,7 @@ impl Program {
 
     /// One value for each CPU.
     pub fn counters(&self) -> Result<Vec<Counters>> {
-        let map = self.ebpf.map("counters").context("no map counters in the object")?;
-        let map: PerCpuArray<_, Plain<Counters>> = PerCpuArray::try_from(map)?;
-        Ok(map.get(&0, 0)?.iter().map(|plain| plain.0).collect())
+        self.counter_maps()?.counters()
     }
 
     /// Runs the program on a frame that seems to arrive on interface 1. Returns

@@ -53,7 +53,7 @@ const LONGEST_SHORTAGE: Nanos = SECOND;
 /// How long the engine must keep up before intervals shorten, if half its time is free.
 const CALM: Nanos = 400 * MILLISECOND;
 /// The same otherwise. It doubles with each overload, until there is none for the longest.
-const PATIENCE: RangeInclusive<Nanos> = SECOND..=256 * SECOND;
+const CALM_AFTER_OVERLOAD: RangeInclusive<Nanos> = SECOND..=256 * SECOND;
 
 /// Sums over a span of time.
 #[derive(Clone, Copy, Default)]
@@ -88,9 +88,9 @@ impl Sample {
     }
 }
 
-/// What the sessions are to do.
+/// The limits that the governor sets for the sessions.
 #[derive(Clone, Copy)]
-pub struct Orders {
+pub struct Limits {
     pub stretch: Stretch,
     /// The most that the engine may promise.
     pub room: Rate,
@@ -98,7 +98,7 @@ pub struct Orders {
 }
 
 pub struct Governor {
-    pub orders: Orders,
+    pub limits: Limits,
     /// The most stretch, in per cent.
     limit: u16,
     pub long_jitter: bool,
@@ -121,7 +121,7 @@ pub struct Governor {
     behind_for: Nanos,
     short_for: Nanos,
     calm: Sample,
-    patience: Nanos,
+    calm_needed: Nanos,
     /// When it was last overloaded.
     overloaded_at: Instant,
     /// A change needs a few intervals to reach every session; nothing is decided meanwhile.
@@ -131,7 +131,7 @@ pub struct Governor {
 impl Default for Governor {
     fn default() -> Self {
         Self {
-            orders: Orders { stretch: Stretch::NONE, room: LEAST_CAPACITY, is_behind: false },
+            limits: Limits { stretch: Stretch::NONE, room: LEAST_CAPACITY, is_behind: false },
             limit: DEFAULT_LIMIT,
             long_jitter: false,
             is_changing: false,
@@ -146,7 +146,7 @@ impl Default for Governor {
             behind_for: 0,
             short_for: 0,
             calm: Sample::default(),
-            patience: *PATIENCE.start(),
+            calm_needed: *CALM_AFTER_OVERLOAD.start(),
             overloaded_at: Instant(0),
             settled_at: Instant(0),
         }
@@ -194,7 +194,7 @@ impl Governor {
         self.capacities = [window.capacity(), self.capacities[0], self.capacities[1]];
         let capacity = self.capacities.into_iter().max().unwrap_or(0);
 
-        let (before, was_full) = (self.orders.stretch, self.is_full);
+        let (before, was_full) = (self.limits.stretch, self.is_full);
         let heavy = demand.heavy_classes();
         let can_stretch = self.limit > UNSTRETCHED
             && heavy != 0
@@ -206,10 +206,10 @@ impl Governor {
             && demand.running + demand.waiting > capacity / 100 * MAY_FIT;
         // Stretching takes polls, and a saturated engine has no time for them.
         let is_closed = must_stretch && window.load() > WITH_RESERVE;
-        self.orders.room = if is_closed { 0 } else { capacity / 100 * fill };
-        self.orders.is_behind = window.load() > SATURATED && window.lag() > BEHIND;
+        self.limits.room = if is_closed { 0 } else { capacity / 100 * fill };
+        self.limits.is_behind = window.load() > SATURATED && window.lag() > BEHIND;
 
-        let is_short = demand.waiters > 0 && (demand.running >= self.orders.room || must_stretch);
+        let is_short = demand.waiters > 0 && (demand.running >= self.limits.room || must_stretch);
         let is_changing = std::mem::take(&mut self.is_changing);
         self.extend_runs(window, is_short, now < self.settled_at, is_changing);
         let burst = longest_burst(window.lag(), has_multiplier_one).max(2 * window.interval());
@@ -224,14 +224,14 @@ impl Governor {
             Some(_) => before,
             None => self.less(demand),
         };
-        self.orders.stretch = match wanted.percent.min(self.limit) {
+        self.limits.stretch = match wanted.percent.min(self.limit) {
             ..=UNSTRETCHED => Stretch::NONE,
             percent => Stretch { percent, ..wanted },
         };
         let has_recovered = demand.waiters == 0 && self.calm.elapsed >= CALM / 2;
         self.is_full = (lacking.is_some() && !can_stretch) || (was_full && !has_recovered);
 
-        let (after, was_well) = (self.orders.stretch, before == Stretch::NONE && !was_full);
+        let (after, was_well) = (self.limits.stretch, before == Stretch::NONE && !was_full);
         if after != Stretch::NONE || self.is_full {
             self.note_overload(now, was_well);
         }
@@ -242,11 +242,16 @@ impl Governor {
     }
 
     fn note_overload(&mut self, now: Instant, is_new: bool) {
-        let is_again = now - std::mem::replace(&mut self.overloaded_at, now) < *PATIENCE.end();
+        let is_again =
+            now - std::mem::replace(&mut self.overloaded_at, now) < *CALM_AFTER_OVERLOAD.end();
         if is_new {
-            let before =
-                if is_again && self.episodes > 0 { self.patience } else { *PATIENCE.start() };
-            (self.patience, self.episodes) = ((2 * before).min(*PATIENCE.end()), self.episodes + 1);
+            let before = if is_again && self.episodes > 0 {
+                self.calm_needed
+            } else {
+                *CALM_AFTER_OVERLOAD.start()
+            };
+            (self.calm_needed, self.episodes) =
+                ((2 * before).min(*CALM_AFTER_OVERLOAD.end()), self.episodes + 1);
         }
     }
 
@@ -260,13 +265,13 @@ impl Governor {
         let extended =
             |run: Nanos, goes_on: bool| if goes_on && !is_settling { run + WINDOW } else { 0 };
         // Polls make a slight lag of their own.
-        let is_behind = self.orders.is_behind && (!is_changing || window.lag() >= NEEDS_HELP);
+        let is_behind = self.limits.is_behind && (!is_changing || window.lag() >= NEEDS_HELP);
         self.behind_for = extended(self.behind_for, is_behind);
         self.short_for = extended(self.short_for, is_short && !is_changing);
         // A stall that is soon made up for does not end the calm.
         if is_settling || is_changing || is_short || self.behind_for >= 4 * WINDOW {
             self.calm = Sample::default();
-        } else if !self.orders.is_behind {
+        } else if !self.limits.is_behind {
             self.calm.elapsed += window.elapsed;
             self.calm.busy += window.busy;
         }
@@ -274,8 +279,8 @@ impl Governor {
 
     /// The stretch that the load of late needs.
     fn less(&mut self, demand: &Demand) -> Stretch {
-        let (before, load) = (self.orders.stretch, self.calm.load());
-        if self.calm.elapsed < (if load < LONG_JITTER_OFF { CALM } else { self.patience }) {
+        let (before, load) = (self.limits.stretch, self.calm.load());
+        if self.calm.elapsed < (if load < LONG_JITTER_OFF { CALM } else { self.calm_needed }) {
             return before;
         }
         self.calm = Sample::default();

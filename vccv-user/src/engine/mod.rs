@@ -27,7 +27,7 @@ use governor::Governor;
 use hdrhistogram::{CreationError, Histogram};
 pub(crate) use outage::Outage;
 use outage::Outages;
-pub(crate) use paths::Exit;
+pub(crate) use paths::EncodedHop;
 pub use report::{Change, Event, PuntReason, Snapshot, Stats};
 use stalls::Stalls;
 pub use template::Template;
@@ -172,7 +172,7 @@ impl Engine {
                 stats: Stats::default(),
                 paths: Default::default(),
                 demand: Default::default(),
-                orders: Governor::default().orders,
+                limits: Governor::default().limits,
             },
             transmit_groups: TransmitGroups::new(capacity),
             outages: Outages::default(),
@@ -229,17 +229,17 @@ impl Engine {
         // To a peer, an engine that runs but is far behind is no better than one that has stopped.
         let far_behind = due + self.governor.bearable_lateness().max(LONGEST_TURN_NS);
         let stopped_after = self.wake.min(end + LONGEST_SLEEP) + LONGEST_TURN_NS;
-        self.set_pulse(stopped_after.min(far_behind), stopped_after);
+        self.set_deadlines(stopped_after.min(far_behind), stopped_after);
         self.wake
     }
 
     #[inline]
     fn govern(&mut self, now: Instant, busy: Nanos, received: u64, io: &mut impl EngineIo) {
-        let (percent, was_full) = (self.governor.orders.stretch.percent, self.governor.is_full);
+        let (percent, was_full) = (self.governor.limits.stretch.percent, self.governor.is_full);
         self.governor.handle_work(now, busy, received, &self.common.demand);
-        self.common.orders = self.governor.orders;
-        if self.common.orders.stretch.percent != percent {
-            io.report(Event::Stretch(self.common.orders.stretch.percent));
+        self.common.limits = self.governor.limits;
+        if self.common.limits.stretch.percent != percent {
+            io.report(Event::Stretch(self.common.limits.stretch.percent));
         }
         if self.governor.is_full != was_full {
             io.report_full(self.governor.is_full);
@@ -252,7 +252,7 @@ impl Engine {
     }
 
     /// Past the first time, the XDP program stands in; past the second, during polls too.
-    fn set_pulse(&self, alive_until: Instant, stopped_after: Instant) {
+    fn set_deadlines(&self, alive_until: Instant, stopped_after: Instant) {
         let pulse = &self.common.shared.pulses[self.shard.index as usize];
         pulse.alive_until_ns.store(alive_until.0, Relaxed);
         pulse.stopped_after_ns().store(stopped_after.0, Relaxed);
@@ -260,7 +260,7 @@ impl Engine {
 
     /// Saves every session for a successor. No turn may follow unless the successor fails.
     pub fn freeze(&mut self, now: Instant) {
-        self.set_pulse(now, now);
+        self.set_deadlines(now, now);
         self.table.iter().flatten().for_each(|entry| entry.save(&self.common.shared));
     }
 
@@ -272,15 +272,15 @@ impl Engine {
         for (index, entry) in (0..).zip(&mut self.table) {
             if let Some(entry) = entry {
                 entry.resume(predecessor, turn);
-                entry.tell_forwarder();
+                entry.notify_forwarder();
                 self.wheel.set(index, entry.deadline());
             }
         }
     }
 
-    /// Sets the next hops of a shared path, and leaves the old ones in `exits`.
-    pub(crate) fn swap_path(&mut self, id: u32, exits: &mut Spread<Exit>) {
-        self.common.paths.swap(id, exits);
+    /// Sets the next hops of a shared path, and leaves the old ones in `next_hops`.
+    pub(crate) fn swap_path(&mut self, id: u32, next_hops: &mut Spread<EncodedHop>) {
+        self.common.paths.swap(id, next_hops);
         // Round the table from where we are, so that steady changes leave no part out.
         self.unrenewed.end = self.unrenewed.start + self.table.len();
     }
@@ -398,6 +398,14 @@ impl Engine {
         self.wheel.set(index, place.as_ref().map_or(Instant::NEVER, Entry::deadline));
     }
 
+    /// Sends AdminDown now, for a session that is about to be removed or replaced.
+    pub(crate) fn say_goodbye(&mut self, session: u32, io: &mut impl EngineIo) {
+        let now = io.now();
+        if let Some(Some(entry)) = self.table.get_mut((session / self.shard.count) as usize) {
+            entry.say_goodbye(&mut self.common.turn(io, now));
+        }
+    }
+
     pub fn snapshot(&self, session: u32) -> Option<Snapshot> {
         let entry = self.table.get((session / self.shard.count) as usize)?.as_ref()?;
         Some(entry.snapshot(&self.common))
@@ -420,7 +428,7 @@ impl Engine {
             stalls: self.stalls.count,
             longest_stall: self.stalls.longest,
             busy: self.governor.busy_total,
-            stretch_percent: self.governor.orders.stretch.percent,
+            stretch_percent: self.governor.limits.stretch.percent,
             is_full: self.governor.is_full,
             waiting: self.common.demand.waiters,
             overloads: self.governor.episodes,

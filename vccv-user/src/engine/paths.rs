@@ -10,9 +10,9 @@ use crate::wire::ethernet::HEADER_LEN;
 /// Two VLAN tags and the kernel's deepest label stack, before our longest frame.
 const LONGEST_FRAME: usize = 512;
 
-/// One next hop of a path.
+/// One next hop of a path, with its header ready to be copied.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Exit {
+pub(crate) struct EncodedHop {
     pub port: PortId,
     /// Where the XDP program may send when it stands in.
     pub stand_in_device: Option<u32>,
@@ -22,7 +22,7 @@ pub(crate) struct Exit {
 
 #[derive(Default)]
 struct Path {
-    exits: Spread<Exit>,
+    next_hops: Spread<EncodedHop>,
     /// Changes with them.
     generation: u16,
 }
@@ -39,12 +39,12 @@ impl Default for Paths {
 }
 
 impl Paths {
-    /// Leaves the old exits in `exits`.
-    pub fn swap(&mut self, id: u32, exits: &mut Spread<Exit>) {
+    /// Leaves the old next_hops in `next_hops`.
+    pub fn swap(&mut self, id: u32, next_hops: &mut Spread<EncodedHop>) {
         let index = id as usize;
         self.by_id.resize_with(self.by_id.len().max(index + 1), Path::default);
         let path = &mut self.by_id[index];
-        std::mem::swap(&mut path.exits, exits);
+        std::mem::swap(&mut path.next_hops, next_hops);
         path.generation = path.generation.wrapping_add(1);
     }
 
@@ -55,13 +55,13 @@ impl Paths {
 
     /// `frame` as it leaves for this bucket's next hop.
     #[inline]
-    pub fn complete(&mut self, id: u32, bucket: u8, frame: &[u8]) -> Option<(&Exit, &[u8])> {
-        let (exit, rest) =
-            (self.by_id.get(id as usize)?.exits.get(bucket)?, frame.get(HEADER_LEN..)?);
-        let whole = self.scratch.get_mut(..exit.header.len() + rest.len())?;
-        let (front, back) = whole.split_at_mut(exit.header.len());
-        front.copy_from_slice(&exit.header);
+    pub fn complete(&mut self, id: u32, bucket: u8, frame: &[u8]) -> Option<(&EncodedHop, &[u8])> {
+        let (hop, rest) =
+            (self.by_id.get(id as usize)?.next_hops.get(bucket)?, frame.get(HEADER_LEN..)?);
+        let whole = self.scratch.get_mut(..hop.header.len() + rest.len())?;
+        let (front, back) = whole.split_at_mut(hop.header.len());
+        front.copy_from_slice(&hop.header);
         back.copy_from_slice(rest);
-        Some((exit, whole))
+        Some((hop, whole))
     }
 }

@@ -19,9 +19,9 @@ pub struct FarPe {
     pub takes_labels: bool,
 }
 
-/// A next hop, and the interface that reaches it.
+/// One of a route's next hops, and the interface that reaches it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Uplink {
+pub struct RoutedHop {
     pub interface: String,
     pub port: Port,
     pub hop: RouteHop,
@@ -47,7 +47,7 @@ impl FarPe {
     }
 
     /// The PE itself as the next hop, on the interface that the session names.
-    pub fn on_link(&self, tables: &Tables) -> Option<Uplink> {
+    pub fn on_link(&self, tables: &Tables) -> Option<RoutedHop> {
         let interface = self.interface.clone()?;
         let port = Port::resolve(&interface, tables).ok()?;
         let hop = RouteHop {
@@ -55,21 +55,18 @@ impl FarPe {
             weight: 1,
             ..RouteHop::default()
         };
-        Some(Uplink { interface, port, hop, note: None })
+        Some(RoutedHop { interface, port, hop, note: None })
     }
 
     /// `core` has the core interfaces that exist; `None` lets the route name any interface.
-    pub fn uplinks(
+    pub fn next_hops(
         &self,
         core: Option<&[(String, Port)]>,
         tables: &Tables,
         route_to: impl FnOnce(Destination) -> Route,
-    ) -> Result<Vec<Uplink>, String> {
-        let own: Vec<(String, Port)> = self
-            .on_link(tables)
-            .map(|uplink| (uplink.interface, uplink.port))
-            .into_iter()
-            .collect();
+    ) -> Result<Vec<RoutedHop>, String> {
+        let own: Vec<(String, Port)> =
+            self.on_link(tables).map(|hop| (hop.interface, hop.port)).into_iter().collect();
         let allowed = if self.interface.is_some() { Some(&own[..]) } else { core };
         let (address, vrf) = (self.address, self.choose_vrf(allowed.unwrap_or_default(), tables)?);
         let (is_default, mut hops) = match route_to(Destination { address, vrf }) {
@@ -91,7 +88,7 @@ impl FarPe {
             hops.retain(|hop| !hop.labels.is_empty());
         }
         let mut refusal = format!("there is no route to {address}");
-        let mut uplinks: Vec<Uplink> = Vec::new();
+        let mut usable: Vec<RoutedHop> = Vec::new();
         for mut hop in hops {
             let note = match hop.gateway.filter(|&gateway| gateway != address) {
                 _ if is_default => Some(format!("only a default route leads to {address}")),
@@ -102,11 +99,11 @@ impl FarPe {
             };
             hop.labels.retain(|_| self.takes_labels);
             match self.interface_for(&hop, vrf, allowed, tables) {
-                Ok((interface, port)) => uplinks.push(Uplink { interface, port, hop, note }),
+                Ok((interface, port)) => usable.push(RoutedHop { interface, port, hop, note }),
                 Err(why) => refusal = format!("the route to {address} {why}"),
             }
         }
-        if uplinks.is_empty() { Err(refusal) } else { Ok(uplinks) }
+        if usable.is_empty() { Err(refusal) } else { Ok(usable) }
     }
 
     /// Without a `vrf` key: the main table if an interface is in that, or else their one VRF.
@@ -187,19 +184,19 @@ mod tests {
         RouteHop { ifindex, gateway: Some([192, 0, 2, 9].into()), labels, ..RouteHop::default() }
     }
 
-    /// Each uplink's interface, labels and note; or the refusal.
-    fn judge(far_pe: &FarPe, tables: &Tables, is_default: bool, hops: &[RouteHop]) -> String {
+    /// Each next hop's interface, labels and note; or the refusal.
+    fn explain(far_pe: &FarPe, tables: &Tables, is_default: bool, hops: &[RouteHop]) -> String {
         let core =
             ["eth0", "bond0"].map(|name| (name.into(), Port::resolve(name, tables).unwrap()));
         let route = |destination: Destination| {
             assert_eq!(destination.vrf, tables.master(1, LinkKind::Vrf));
             Route::Unicast { is_default, hops: hops.to_vec() }
         };
-        let describe = |u: &Uplink| {
+        let describe = |u: &RoutedHop| {
             format!("{} {} {};", u.interface, u.hop.labels.len(), u.note.as_deref().unwrap_or("-"))
         };
         far_pe
-            .uplinks(Some(&core), tables, route)
+            .next_hops(Some(&core), tables, route)
             .map_or_else(|why| why, |all| all.iter().map(describe).collect())
     }
 
@@ -236,7 +233,7 @@ mod tests {
                 "the route to 10.255.0.2 leaves by bond0, and not by eth0",
             ),
         ] {
-            let found = judge(far_pe, &tables(), is_default, hops);
+            let found = explain(far_pe, &tables(), is_default, hops);
             assert!(found.starts_with(expected), "{found}");
         }
     }
@@ -251,7 +248,9 @@ mod tests {
             for name in ["eth0", "bond0"] {
                 change(&mut tables, name, |link| link.master = Some(2));
             }
-            assert!(judge(&far_pe(), &tables, false, &[hop(ifindex, Some(17))]).contains(expected));
+            assert!(
+                explain(&far_pe(), &tables, false, &[hop(ifindex, Some(17))]).contains(expected)
+            );
         }
     }
 }

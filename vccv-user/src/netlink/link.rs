@@ -71,6 +71,16 @@ pub enum LinkKind {
 }
 
 impl Link {
+    /// Whether two reports describe the same device in the same place, whatever its state. A VLAN
+    /// device's state opens its parent's filter, so there it counts as more.
+    pub(super) fn differs_only_in_state(&self, other: &Self) -> bool {
+        let is_vlan = matches!(self.kind, LinkKind::Vlan { .. });
+        let place = |link: &Self| (link.mac, link.mtu, link.master, link.kind, link.is_ethernet);
+        self.name == other.name
+            && place(self) == place(other)
+            && (!is_vlan || self.enabled == other.enabled)
+    }
+
     /// As it is now, in the calling thread's namespace.
     pub(crate) fn read(index: u32) -> Result<Self> {
         let mut request = LinkMessage::default();

@@ -1,6 +1,6 @@
 //! Links for unit tests.
 
-use super::{Link, LinkKind, Tables};
+use super::{Changed, Link, LinkKind, Tables, Update};
 use crate::wire::ethernet::Vlan;
 
 /// `eth0`, with `eth0.10` on it, and `bond0` of `member0` and `member1`. All are running.
@@ -15,7 +15,8 @@ pub fn tables() -> Tables {
         (5, "member1", LinkKind::Plain, Some(3)),
     ] {
         let link = Link { index, name: name.into(), kind, master, ..Link::default() };
-        tables.set_link(index, Some(Link { is_ethernet: true, running: true, ..link }));
+        let link = Link { is_ethernet: true, enabled: true, running: true, mtu: 1500, ..link };
+        tables.apply(Update::Link(index, Some(link)));
     }
     tables
 }
@@ -24,8 +25,8 @@ pub fn set_running(tables: &mut Tables, name: &str, running: bool) {
     change(tables, name, |link| link.running = running);
 }
 
-pub fn change(tables: &mut Tables, name: &str, change: impl FnOnce(&mut Link)) {
+pub fn change(tables: &mut Tables, name: &str, change: impl FnOnce(&mut Link)) -> Changed {
     let mut link = tables.find(name).unwrap().clone();
     change(&mut link);
-    tables.set_link(link.index, Some(link));
+    tables.apply(Update::Link(link.index, Some(link)))
 }

@@ -3,41 +3,33 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
-use rtnetlink::packet_route::AddressFamily;
-use rtnetlink::packet_route::RouteNetlinkMessage as Message;
-use rtnetlink::packet_route::address::AddressMessage;
-use rtnetlink::packet_route::link::LinkMessage;
-use rtnetlink::packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
-};
-
 use super::addresses::Addresses;
-use super::{Link, LinkKind};
+use super::{Link, LinkKind, Update};
 use crate::wire::ethernet::Mac;
 
 /// An interface and an address on it.
 pub type Hop = (u32, IpAddr);
 
-#[derive(Clone, Copy)]
-pub enum HopSource {
-    Configuration,
-    Routes,
-}
-
-/// What a change in the tables may affect.
+/// What an update has changed, of the things that we use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Affects {
+pub enum Changed {
     Nothing,
-    /// Routed pseudowires alone, which need no pass over the sessions.
-    Paths,
-    Sessions,
+    /// The link with this index has another state or other offloads, and is otherwise the same.
+    LinkState(u32),
+    /// A link has come or gone, or has another name, address, MTU, master or member.
+    Links,
+    /// A watched neighbour has another MAC.
+    Neighbour(Hop),
+    /// The host has gained or lost a watched address.
+    Address(IpAddr),
+    Everything,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Neighbour {
-    /// For a next hop of ours, this outlives the kernel's entry: a flush must not stop heartbeats.
-    mac: Option<Mac>,
-    confirmed: bool,
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Neighbour {
+    /// For a watched neighbour, the MAC outlives the kernel's entry: a flush must not stop heartbeats.
+    pub mac: Option<Mac>,
+    pub is_confirmed: bool,
 }
 
 #[derive(Default)]
@@ -47,9 +39,9 @@ pub struct Tables {
     /// VLAN devices, by their parents and their VLANs.
     vlans: HashMap<(u32, u16), u32>,
     neighbours: HashMap<Hop, Neighbour>,
-    /// The next hops that sessions use, by where they come from.
-    wanted: [HashSet<Hop>; 2],
-    pub(super) addresses: Addresses,
+    /// The neighbours that paths use.
+    watched: HashSet<Hop>,
+    pub addresses: Addresses,
 }
 
 impl Tables {
@@ -76,179 +68,119 @@ impl Tables {
         self.vlans.get(&(parent, id)).copied()
     }
 
-    pub fn addresses(&self) -> &Addresses {
-        &self.addresses
-    }
-
     pub fn has_carrier(&self, name: &str) -> bool {
         self.find(name).is_some_and(|link| link.running)
-    }
-
-    pub(super) fn set_link(&mut self, index: u32, link: Option<Link>) {
-        if let Some(old) = self.links.remove(&index) {
-            self.names.remove(&old.name);
-            if let LinkKind::Vlan { parent, tag } = old.kind
-                && self.vlan_on(parent, tag.id) == Some(index)
-            {
-                self.vlans.remove(&(parent, tag.id));
-            }
-        }
-        if let Some(link) = link {
-            self.names.insert(link.name.clone(), index);
-            if let LinkKind::Vlan { parent, tag } = link.kind {
-                self.vlans.insert((parent, tag.id), index);
-            }
-            self.links.insert(index, link);
-        }
     }
 
     pub fn neighbour(&self, hop: Hop) -> Option<Mac> {
         self.neighbours.get(&hop)?.mac
     }
 
-    /// The next hops in use, for a successor: the kernel may have forgotten them.
-    pub fn next_hops(&self) -> Vec<(Hop, [u8; 6])> {
-        self.wanted
-            .iter()
-            .flatten()
-            .filter_map(|&hop| Some((hop, self.neighbour(hop)?.0)))
-            .collect()
+    /// Takes the MAC that an earlier daemon knew, since the kernel may have forgotten it.
+    pub fn remember(&mut self, hop: Hop, mac: Mac) {
+        self.neighbours.entry(hop).or_default().mac.get_or_insert(mac);
     }
 
-    pub fn remember(&mut self, next_hops: Vec<(Hop, [u8; 6])>) {
-        for (hop, mac) in next_hops {
-            self.neighbours.entry(hop).or_default().mac.get_or_insert(Mac(mac));
+    pub fn set_watched(&mut self, hop: Hop, is_watched: bool) {
+        if is_watched {
+            self.watched.insert(hop);
+        } else {
+            self.watched.remove(&hop);
         }
     }
 
-    /// True if they are not the same as before.
-    pub(super) fn set_next_hops(&mut self, source: HopSource, next_hops: HashSet<Hop>) -> bool {
-        let wanted = &mut self.wanted[source as usize];
-        std::mem::replace(wanted, next_hops) != *wanted
+    pub fn is_confirmed(&self, hop: Hop) -> bool {
+        self.neighbours.get(&hop).is_some_and(|neighbour| neighbour.is_confirmed)
     }
 
-    pub(super) fn unconfirmed_next_hops(&self) -> Vec<Hop> {
-        let is_confirmed = |hop: &Hop| self.neighbours.get(hop).is_some_and(|n| n.confirmed);
-        self.wanted.iter().flatten().copied().filter(|hop| !is_confirmed(hop)).collect()
+    /// The watched neighbours that the kernel has not heard from lately.
+    pub fn unconfirmed(&self) -> impl Iterator<Item = Hop> {
+        self.watched.iter().copied().filter(|&hop| !self.is_confirmed(hop))
     }
 
-    /// Takes the kernel's whole tables.
-    pub(super) fn replace(
-        &mut self,
-        links: &[LinkMessage],
-        neighbours: &[NeighbourMessage],
-        addresses: &[AddressMessage],
-    ) {
-        self.addresses.replace(addresses);
-        (self.links, self.names, self.vlans) = Default::default();
-        for message in links {
-            self.set_link(message.header.index, Some(Link::from(message)));
+    pub fn apply(&mut self, update: Update) -> Changed {
+        match update {
+            Update::Link(index, link) => self.set_link(index, link),
+            Update::Neighbour(hop, neighbour) => self.set_neighbour(hop, neighbour),
+            Update::Address { address, place, is_present } => {
+                let is_watched = self.addresses.update(address, place, is_present);
+                if is_watched { Changed::Address(address) } else { Changed::Nothing }
+            }
+            Update::Everything(updates) => {
+                (self.links, self.names, self.vlans) = Default::default();
+                self.addresses.forget_present();
+                self.neighbours.values_mut().for_each(|neighbour| neighbour.is_confirmed = false);
+                for update in updates {
+                    self.apply(update);
+                }
+                Changed::Everything
+            }
         }
-        self.neighbours.values_mut().for_each(|neighbour| neighbour.confirmed = false);
-        for message in neighbours {
-            self.update_neighbour(message, true);
-        }
     }
 
-    pub(super) fn apply(&mut self, message: Message) -> Affects {
-        match message {
-            // Bridges send link messages of their own family about their ports.
-            Message::NewLink(m) | Message::DelLink(m)
-                if m.header.interface_family == AddressFamily::Bridge =>
+    fn set_link(&mut self, index: u32, link: Option<Link>) -> Changed {
+        let old = self.links.remove(&index);
+        if let Some(old) = &old {
+            if self.names.get(&old.name) == Some(&index) {
+                self.names.remove(&old.name);
+            }
+            if let LinkKind::Vlan { parent, tag } = old.kind
+                && self.vlan_on(parent, tag.id) == Some(index)
             {
-                Affects::Nothing
-            }
-            Message::NewLink(message) => {
-                // Also sent when offloads change, which our copy does not show.
-                self.set_link(message.header.index, Some(Link::from(&message)));
-                Affects::Sessions
-            }
-            Message::DelLink(message) => {
-                self.neighbours.retain(|hop, _| hop.0 != message.header.index);
-                self.set_link(message.header.index, None);
-                Affects::Sessions
-            }
-            Message::NewAddress(message) => self.update_address(&message, true),
-            Message::DelAddress(message) => self.update_address(&message, false),
-            Message::NewNeighbour(message) => self.update_neighbour(&message, true),
-            Message::DelNeighbour(message) => self.update_neighbour(&message, false),
-            _ => Affects::Nothing,
-        }
-    }
-
-    fn update_address(&mut self, message: &AddressMessage, present: bool) -> Affects {
-        if self.addresses.update(message, present) { Affects::Sessions } else { Affects::Nothing }
-    }
-
-    fn update_neighbour(&mut self, message: &NeighbourMessage, present: bool) -> Affects {
-        let (mut address, mut mac): (Option<IpAddr>, Option<Mac>) = (None, None);
-        for attribute in &message.attributes {
-            match attribute {
-                NeighbourAttribute::Destination(NeighbourAddress::Inet(a)) => {
-                    address = Some((*a).into())
-                }
-                NeighbourAttribute::Destination(NeighbourAddress::Inet6(a)) => {
-                    address = Some((*a).into())
-                }
-                NeighbourAttribute::LinkLayerAddress(bytes) => {
-                    mac = bytes[..].try_into().ok().map(Mac)
-                }
-                _ => {}
+                self.vlans.remove(&(parent, tag.id));
             }
         }
-        let Some(hop) = address.map(|address| (message.header.ifindex, address)) else {
-            return Affects::Nothing;
+        let Some(link) = link else {
+            self.neighbours.retain(|hop, _| hop.0 != index);
+            return Changed::Links;
         };
-        let wanted = self.wanted.iter().any(|hops| hops.contains(&hop));
-        if !present && !wanted {
+        let is_same = old.is_some_and(|old| old.differs_only_in_state(&link));
+        self.names.insert(link.name.clone(), index);
+        if let LinkKind::Vlan { parent, tag } = link.kind {
+            self.vlans.insert((parent, tag.id), index);
+        }
+        self.links.insert(index, link);
+        if is_same { Changed::LinkState(index) } else { Changed::Links }
+    }
+
+    fn set_neighbour(&mut self, hop: Hop, neighbour: Option<Neighbour>) -> Changed {
+        let is_watched = self.watched.contains(&hop);
+        if neighbour.is_none() && !is_watched {
             self.neighbours.remove(&hop);
-            return Affects::Nothing;
+            return Changed::Nothing;
         }
-        let entry = self.neighbours.entry(hop).or_default();
-        let state = message.header.state;
-        entry.confirmed = present
-            && matches!(
-                state,
-                NeighbourState::Reachable | NeighbourState::Permanent | NeighbourState::Noarp
-            );
+        let (entry, new) = (self.neighbours.entry(hop).or_default(), neighbour.unwrap_or_default());
         let before = entry.mac;
-        entry.mac = mac.filter(|_| present).or(before);
-        match self.wanted[HopSource::Configuration as usize].contains(&hop) {
-            _ if !wanted || entry.mac == before => Affects::Nothing,
-            true => Affects::Sessions,
-            false => Affects::Paths,
-        }
+        *entry = Neighbour { mac: new.mac.or(before), ..new };
+        if is_watched && entry.mac != before { Changed::Neighbour(hop) } else { Changed::Nothing }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::net::Ipv4Addr;
-
     use super::*;
+    use crate::netlink::samples::{change, tables};
 
-    fn neighbour(host: u8) -> (Hop, NeighbourMessage) {
-        let (address, mut message) = (Ipv4Addr::new(192, 0, 2, host), NeighbourMessage::default());
-        (message.header.ifindex, message.header.state) = (2, NeighbourState::Reachable);
-        message.attributes = vec![
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)),
-            NeighbourAttribute::LinkLayerAddress(vec![host; 6]),
-        ];
-        ((2, address.into()), message)
+    #[test]
+    fn a_watched_neighbour_outlives_a_flush_and_others_do_not() {
+        let mut tables = Tables::default();
+        let [ours, other] = [2, 3].map(|host| (2, IpAddr::from([192, 0, 2, host])));
+        let found = Some(Neighbour { mac: Some(Mac([2; 6])), is_confirmed: true });
+        tables.set_watched(ours, true);
+        assert_eq!(tables.apply(Update::Neighbour(ours, found)), Changed::Neighbour(ours));
+        assert_eq!(tables.apply(Update::Neighbour(other, found)), Changed::Nothing);
+        assert_eq!(tables.unconfirmed().count(), 0);
+        for hop in [ours, other] {
+            assert_eq!(tables.apply(Update::Neighbour(hop, None)), Changed::Nothing);
+        }
+        assert_eq!([ours, other].map(|hop| tables.neighbour(hop)), [Some(Mac([2; 6])), None]);
+        assert_eq!(tables.unconfirmed().collect::<Vec<_>>(), [ours]);
     }
 
     #[test]
-    fn a_next_hop_outlives_a_flush_and_other_neighbours_do_not() {
-        let (mut tables, [(ours, used), (other, unused)]) =
-            (Tables::default(), [2, 3].map(neighbour));
-        tables.set_next_hops(HopSource::Routes, [ours].into());
-        assert_eq!(tables.apply(Message::NewNeighbour(used.clone())), Affects::Paths);
-        assert_eq!(tables.apply(Message::NewNeighbour(unused.clone())), Affects::Nothing);
-        assert!(tables.unconfirmed_next_hops().is_empty());
-        for message in [used, unused] {
-            assert_eq!(tables.apply(Message::DelNeighbour(message)), Affects::Nothing);
-        }
-        assert_eq!([ours, other].map(|hop| tables.neighbour(hop)), [Some(Mac([2; 6])), None]);
-        assert_eq!(tables.unconfirmed_next_hops(), [ours]);
+    fn a_loss_of_carrier_concerns_one_link_and_a_new_master_may_concern_any() {
+        let mut tables = tables();
+        assert_eq!(change(&mut tables, "eth0", |link| link.running = false), Changed::LinkState(1));
+        assert_eq!(change(&mut tables, "eth0", |link| link.master = Some(3)), Changed::Links);
     }
 }

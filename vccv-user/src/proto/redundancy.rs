@@ -18,6 +18,14 @@ pub enum Preference {
     Request,
 }
 
+/// Why our end of a pseudowire becomes active.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activation {
+    PeerAsked,
+    PeerAgreed,
+}
+
+/// One pseudowire's part in the handshake, whether it stands alone or is one of a pair.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Switchover {
     /// The end of our own request.
@@ -47,15 +55,20 @@ impl Switchover {
         self.deadline.unwrap_or(Instant::NEVER)
     }
 
-    /// True if our end becomes active now. The peer's request counts once, so that an
-    /// operator can overrule one that stays set.
-    pub fn poll(&mut self, now: Instant, works: bool, peer: Status) -> bool {
+    /// Returns why our end becomes active now, if it does. The peer's request counts once, so
+    /// that an operator can overrule one that stays set. On a pseudowire that does not work, it
+    /// is ignored (§6.3.2).
+    pub fn poll(&mut self, now: Instant, works: bool, peer: Status) -> Option<Activation> {
         self.deadline.take_if(|deadline| *deadline <= now || !works);
         let is_asking = peer.has(Status::REQUEST_SWITCHOVER);
         let is_asked =
             !std::mem::replace(&mut self.peer_was_asking, is_asking) && is_asking && works;
-        let is_granted = self.deadline.take_if(|_| is_asked || !peer.has(Status::STANDBY));
-        is_asked || is_granted.is_some()
+        let granted = self.deadline.take_if(|_| is_asked || !peer.has(Status::STANDBY));
+        if is_asked {
+            Some(Activation::PeerAsked)
+        } else {
+            granted.and(Some(Activation::PeerAgreed))
+        }
     }
 }
 
@@ -68,7 +81,8 @@ mod tests {
     fn requested() -> Switchover {
         let mut switchover = Switchover::default();
         switchover.request(Instant(0));
-        assert!(!switchover.poll(Instant(0), true, Status::STANDBY) && switchover.is_requested());
+        assert_eq!(switchover.poll(Instant(0), true, Status::STANDBY), None);
+        assert!(switchover.is_requested());
         switchover
     }
 
@@ -81,7 +95,7 @@ mod tests {
             (3, true, Status::CLEAR, false),
         ] {
             let mut switchover = requested();
-            assert_eq!(switchover.poll(Instant(second * SECOND), works, peer), activates);
+            assert_eq!(switchover.poll(Instant(second * SECOND), works, peer).is_some(), activates);
             assert!(!switchover.is_requested());
         }
     }
@@ -90,10 +104,10 @@ mod tests {
     fn the_peers_request_counts_once_and_only_on_a_working_pseudowire() {
         for works in [true, false] {
             let mut switchover = Switchover::default();
-            let answers =
-                [works, false, true].map(|works| switchover.poll(Instant(0), works, ASKING));
+            let answers = [works, false, true]
+                .map(|works| switchover.poll(Instant(0), works, ASKING).is_some());
             assert_eq!(answers, [works, false, false]);
         }
-        assert!(!Switchover::resume(ASKING).poll(Instant(0), true, ASKING));
+        assert_eq!(Switchover::resume(ASKING).poll(Instant(0), true, ASKING), None);
     }
 }

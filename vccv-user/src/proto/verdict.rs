@@ -1,6 +1,8 @@
 //! Whether actions should treat a path as usable. A failure counts at once; a
 //! recovery may have to wait out a hold-down, or the penalty for flapping.
 
+use serde::{Deserialize, Serialize};
+
 use super::assessment::Assessment;
 use super::monitor::Condition;
 use super::time::{Instant, Nanos};
@@ -28,6 +30,15 @@ pub enum Health {
     Unknown,
 }
 
+/// How far a hold-down and dampening have got. It is stored, for the next daemon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Waiting {
+    good_since_ns: Option<u64>,
+    penalty: f64,
+    penalised_at_ns: u64,
+    suppressed_until_ns: u64,
+}
+
 /// What actions follow: the verdict, unless the pseudowire is in standby. Standby is no
 /// failure, so it earns no penalty and its end waits for no hold-down.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,9 +48,26 @@ pub(crate) struct Usability {
 }
 
 impl Usability {
-    /// `usable` is from the process before.
-    pub fn resume(usable: Option<bool>, condition: &Condition) -> Self {
-        Self { verdict: Verdict::new(usable.filter(|_| !condition.standby)), usable }
+    /// `usable` and `waiting` are from the process before.
+    pub fn resume(usable: Option<bool>, waiting: Waiting, condition: &Condition) -> Self {
+        let verdict = Verdict {
+            usable: usable.filter(|_| !condition.standby),
+            good_since: waiting.good_since_ns.map(Instant),
+            penalty: waiting.penalty,
+            penalised_at: Instant(waiting.penalised_at_ns),
+            suppressed_until: Instant(waiting.suppressed_until_ns),
+        };
+        Self { verdict, usable }
+    }
+
+    pub fn waiting(&self) -> Waiting {
+        let Verdict { good_since, penalty, penalised_at, suppressed_until, .. } = self.verdict;
+        Waiting {
+            good_since_ns: good_since.filter(|_| self.is_held()).map(|since| since.0),
+            penalty,
+            penalised_at_ns: penalised_at.0,
+            suppressed_until_ns: suppressed_until.0,
+        }
     }
 
     /// `None` until there is something to act on.
@@ -190,7 +218,9 @@ mod tests {
             standby,
             ..Condition::default()
         };
-        for mut usability in [Usability::default(), Usability::resume(Some(false), &works(true))] {
+        for mut usability in
+            [Usability::default(), Usability::resume(Some(false), Waiting::default(), &works(true))]
+        {
             for standby in [true, false, true, false] {
                 usability.handle(Instant(0), &works(standby), policy);
                 assert_eq!(usability.usable(), Some(!standby));

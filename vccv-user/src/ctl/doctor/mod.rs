@@ -18,7 +18,7 @@ use crate::api::Stats;
 pub use crate::compat::examine;
 use crate::config::{self, Config};
 use crate::dataplane::{self, LoadOptions, Mode, OBJECT, Program, drivers};
-use crate::netlink::{FarPe, Link, Netlink, Port};
+use crate::netlink::{FarPe, Link, Port, RouteSource, Routes, Subscription, Tables};
 
 /// No frame of a larger MTU fits one page, with XDP's headroom.
 const ONE_PAGE_MTU: u32 = 3498;
@@ -112,15 +112,14 @@ impl Findings {
     }
 
     /// A route may yet come, so its lack does not keep the daemon from running.
-    fn route(&mut self, far_pe: &FarPe, listed: &[String], netlink: &Netlink) {
-        let (check, tables) = (format!("route to {}", far_pe.address), netlink.tables());
+    fn route(&mut self, far_pe: &FarPe, listed: &[String], tables: &Tables, routes: &Routes) {
+        let check = format!("route to {}", far_pe.address);
         let answers = |ifindex: u32| tables.neighbour((ifindex, far_pe.address)).is_some();
         if let Some(uplink) = far_pe.on_link(&tables).filter(|uplink| answers(uplink.hop.ifindex)) {
             return self.add(&check, format!("it answers on {}", uplink.interface), None);
         }
         let core = Port::resolve_all(listed, &tables);
-        let uplinks = match far_pe.uplinks(core.as_deref(), &tables, |to| netlink.routes().get(to))
-        {
+        let uplinks = match far_pe.next_hops(core.as_deref(), &tables, |to| routes.get(to)) {
             Ok(uplinks) => uplinks,
             Err(why) => {
                 return self.add(
@@ -140,8 +139,7 @@ impl Findings {
     }
 
     /// One finding for each circuit port and core interface, with the most that any pseudowire needs.
-    fn core_mtus(&mut self, config: &Config, netlink: &Netlink) {
-        let tables = netlink.tables();
+    fn core_mtus(&mut self, config: &Config, tables: &Tables, routes: &Routes) {
         let core = Port::resolve_all(&config.context.daemon.core_interfaces, &tables);
         let has_vlan: HashSet<&str> = (config.sessions.iter())
             .filter(|session| session.forward().is_some_and(|forward| forward.vlan.is_some()))
@@ -166,7 +164,7 @@ impl Findings {
                 self.add("circuit MTU", found, Some((Grade::Warning, &remedy)));
             }
             let uplinks = FarPe::of(session).and_then(|far_pe| {
-                far_pe.uplinks(core.as_deref(), &tables, |to| netlink.routes().get(to)).ok()
+                far_pe.next_hops(core.as_deref(), &tables, |to| routes.get(to)).ok()
             });
             let routed =
                 uplinks.into_iter().flatten().map(|up| (up.interface, up.hop.labels.len()));
@@ -272,11 +270,11 @@ pub(crate) fn examine_with(
 ) -> Result<Vec<Finding>> {
     let mut findings = Findings::default();
     findings.host(pin_dir);
-    let (netlink, _) = tokio::runtime::Builder::new_current_thread()
+    let (_, tables) = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
-        .block_on(Netlink::connect())?;
-    let tables = netlink.tables();
+        .block_on(Subscription::start())?;
+    let routes = Routes::open()?;
     let mut devices: Vec<u32> = Vec::new();
     for name in interfaces {
         match Port::resolve(name, &tables) {
@@ -307,7 +305,7 @@ pub(crate) fn examine_with(
     for far_pe in
         config.sessions.iter().filter_map(FarPe::of).filter(|far_pe| seen.insert(far_pe.clone()))
     {
-        findings.route(&far_pe, &config.context.daemon.core_interfaces, &netlink);
+        findings.route(&far_pe, &config.context.daemon.core_interfaces, &tables, &routes);
     }
     let circuits: BTreeSet<&str> =
         config.sessions.iter().filter_map(|s| s.forwarded_port()).collect();
@@ -318,7 +316,7 @@ pub(crate) fn examine_with(
             findings.add(name, "it cannot be a circuit", Some((Grade::Failed, &fault)));
         }
     }
-    findings.core_mtus(config, &netlink);
+    findings.core_mtus(config, &tables, &routes);
     findings.hooks(config);
     Ok(findings.0)
 }

@@ -1,37 +1,49 @@
 //! `vccvctl restart`: the running daemon starts its successor and hands over.
 //!
-//! They talk over a socket pair, which is the successor's standard input. The old
-//! daemon sends its descriptors. The successor builds everything, with its engines
-//! paused, and says `ready`. The old daemon stops speaking LDP, and sends those
-//! connections. Its engines stop and save; on `go` the new ones resume from that, the
-//! XDP dispatcher is switched, and the successor says `running`.
-//! Until then, any failure leaves the old daemon as it was.
+//! They talk over a socket pair, which is the successor's standard input. The old daemon sends its
+//! descriptors, and goes on with all its work. The successor builds everything, with its engines
+//! paused, and says `ready`. The old daemon stores what it has, stops acting, and sends LDP's
+//! connections. Its engines stop and save. On `go` the successor reads what has been stored since
+//! it began, its engines resume, the XDP dispatcher is switched, and it says `running`. Last, the
+//! old daemon relays the status messages that reached it after `ready`.
+//!
+//! Until `running`, any failure leaves the old daemon as it was.
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::process::{Child, Command};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sd_notify::NotifyState;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::HandoverSocket;
-use crate::daemon::Daemon;
-use crate::daemon::xdp::Xdp;
+use crate::daemon::pe::Pe;
+use crate::daemon::shell::Daemon;
 
 const TIME_TO_PREPARE: Duration = Duration::from_secs(50);
 const TIME_TO_SWITCH: Duration = Duration::from_secs(2);
 
 impl Daemon {
     /// Returns the successor's process ID. The caller must then exit, and tidy nothing.
-    pub async fn restart(&self, xdp: &mut Xdp) -> Result<u32> {
-        self.save()?;
+    pub async fn restart(&self) -> Result<u32> {
+        let result = self.try_restart().await;
+        if result.is_err() {
+            self.change(Pe::take_back);
+            self.devices.call(async |devices| devices.is_paused = false).await?;
+        }
+        result
+    }
+
+    async fn try_restart(&self) -> Result<u32> {
+        self.change(Pe::expect_successor)?;
         let (socket, theirs) = HandoverSocket::pair(TIME_TO_SWITCH)?;
         let binary = self.process.binary.display();
         let spawned = Command::new(&self.process.binary)
             .arg("--config")
-            .arg(self.settings.path())
+            .arg(&self.pe().settings.path)
             .arg("--takeover")
             .args(self.process.log_json.then_some("--log-json"))
             .stdin(theirs)
@@ -40,63 +52,74 @@ impl Daemon {
             spawned.with_context(|| format!("cannot run {binary}; the running daemon goes on"))?;
         let mut is_frozen = false;
         info!("handing over to process {}", child.id());
-        let Err(error) = self.hand_over(xdp, socket, &mut is_frozen).await else {
+        let Err(error) = self.hand_over(Arc::new(socket), &mut is_frozen).await else {
             return Ok(child.id());
         };
-        // Before it dies, because its maps die with it; and after, because it may have acted last.
-        let take_back = |xdp: &Xdp| {
-            if is_frozen && let Err(error) = xdp.switch_attachments() {
-                error!("cannot take the XDP links back: {error:#}");
-            }
-        };
-        take_back(xdp);
+        // The links are taken back before the successor dies, because its maps die with it, and
+        // again afterwards, because it may have acted last.
+        self.take_links_back(is_frozen).await;
         child.kill().ok();
         if is_frozen {
             self.engines.run(None).await?;
         }
-        child.wait().ok();
-        // It may have announced itself already.
+        spawn_blocking(move || child.wait()).await?.ok();
+        // The successor may have announced itself already.
         sd_notify::notify(&[NotifyState::MainPid(std::process::id())]).ok();
-        self.watchdog.set_timeout(&self.settings);
-        take_back(xdp);
-        self.ldp.resume();
-        // An older release sets aside a state file that it cannot read.
-        self.state_file.save_soon();
-        if is_frozen && let Err(error) = xdp.publish() {
+        self.watchdog.set_timeout(self.pe().settings.daemon().restart_grace);
+        self.take_links_back(is_frozen).await;
+        if is_frozen
+            && let Err(error) = self.devices.call(async |devices| devices.publish()).await?
+        {
             error!("cannot pin the maps again: {error:#}");
         }
         Err(error.context(format!("{binary} could not take over, and the running daemon goes on")))
     }
 
-    async fn hand_over(
-        &self,
-        xdp: &Xdp,
-        socket: HandoverSocket,
-        is_frozen: &mut bool,
-    ) -> Result<()> {
+    async fn take_links_back(&self, is_frozen: bool) {
+        if is_frozen
+            && let Err(error) =
+                self.devices.call(async |it| it.switch_attachments()).await.flatten()
+        {
+            error!("cannot take the XDP links back: {error:#}");
+        }
+    }
+
+    async fn hand_over(&self, socket: Arc<HandoverSocket>, is_frozen: &mut bool) -> Result<()> {
+        let descriptors = self.devices.call(async |devices| {
+            devices.is_paused = true;
+            devices.descriptors()
+        });
+        let (descriptors, sender) = (descriptors.await??, socket.clone());
         // If sending fails, the successor has gone, and the wait below learns why.
-        socket.send_descriptors(&self.descriptors(xdp)?).ok();
-        let ready = timeout(TIME_TO_PREPARE, socket.expect("ready"));
-        ready.await.context("it was not ready in time")??;
-        socket.send_more_descriptors(&self.ldp.suspend()?)?;
+        spawn_blocking(move || sender.send_descriptors(&descriptors).ok()).await?;
+        timeout(TIME_TO_PREPARE, socket.expect("ready"))
+            .await
+            .context("it was not ready in time")??;
+        self.change(Pe::hand_over)?;
+        self.handover.notify_one();
+        self.settle().await;
+        timeout(TIME_TO_SWITCH, self.wait_until(Pe::are_links_changed))
+            .await
+            .context("a link is still being changed")?;
+        let ldp = self
+            .ldp
+            .as_ref()
+            .map(|it| self.change(|pe| pe.ldp.hand_over(pe.now(), &mut it.borrow_mut())));
+        socket.send_more_descriptors(&ldp.transpose()?.unwrap_or_default())?;
         *is_frozen = true;
         self.engines.freeze().await?;
         socket.send("go", None)?;
         timeout(TIME_TO_SWITCH, socket.expect("running"))
             .await
-            .context("it did not start in time")?
-    }
-
-    /// By the names that [`super::inherited`] reads.
-    fn descriptors<'a>(&'a self, xdp: &'a Xdp) -> Result<Vec<(String, BorrowedFd<'a>)>> {
-        let mut named = vec![("listener".to_owned(), self.process.listener.as_fd())];
-        named.extend(xdp.pins().map(|pins| ("pins".to_owned(), pins.lock.as_fd())));
-        let maps = xdp.program().maps_for_successor()?;
-        named.extend(maps.into_iter().map(|(name, fd)| (format!("map {name}"), fd)));
-        named.extend(xdp.dispatcher_descriptors().map(|(name, fd)| (name.to_owned(), fd)));
-        named.extend(xdp.attachments().map(|(ifindex, attachment)| {
-            (format!("link {ifindex} {}", attachment.mode.name()), attachment.link.as_fd())
-        }));
-        Ok(named)
+            .context("it did not start in time")??;
+        let drained = self.engines.drain().await;
+        if let Err(error) =
+            drained.and(self.change(Pe::take_relayed).iter().try_for_each(|it| socket.relay(it)))
+        {
+            warn!(
+                "cannot relay the peers' latest status messages, which they will repeat: {error:#}"
+            );
+        }
+        Ok(())
     }
 }

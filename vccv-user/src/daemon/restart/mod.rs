@@ -5,17 +5,17 @@ mod inherited;
 mod listener;
 mod socket;
 mod start;
-mod state_file;
 mod stop;
+pub mod store;
 
-use std::cell::Cell;
 use std::fmt;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 
 pub use socket::HandoverSocket;
 pub use start::prepare;
-pub use state_file::StateFile;
+#[cfg(test)]
+pub use start::read_additions;
 
 use crate::proto::time::Instant;
 
@@ -34,23 +34,7 @@ pub struct Process {
     /// The path that we were started by, where an upgrade puts our successor.
     binary: PathBuf,
     log_json: bool,
-    listener: UnixListener,
-    started: Instant,
-    is_running: Cell<bool>,
-}
-
-impl Process {
     /// The control socket.
-    pub fn listener(&self) -> &UnixListener {
-        &self.listener
-    }
-
-    pub fn started(&self) -> Instant {
-        self.started
-    }
-
-    /// Start-up is past the point where it could fail, and shutdown has not begun.
-    pub fn is_running(&self) -> bool {
-        self.is_running.get()
-    }
+    pub listener: UnixListener,
+    pub started: Instant,
 }

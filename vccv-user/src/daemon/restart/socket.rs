@@ -1,47 +1,52 @@
 //! The socket pair between a daemon and its successor. It carries messages of text,
 //! each with at most one descriptor.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, sockopt};
 use nix::sys::time::TimeVal;
 
+use crate::daemon::pe::Relayed;
 use crate::dataplane::{descriptors, readiness};
+use crate::wire::status::Message;
 
 /// The first message. A later release must keep reading what follows it.
-const GREETING: &str = "vccv handover 3";
-/// That version sends no dispatcher.
+const GREETING: &str = "vccv handover 4";
+/// Version 3 stores nothing once it has begun, and relays no messages.
+const GREETING_3: &str = "vccv handover 3";
+/// Version 2 sends no dispatcher either.
 const GREETING_2: &str = "vccv handover 2";
-/// That version sends no descriptors after `ready`.
+/// Version 1 sends no descriptors after `ready`.
 const GREETING_1: &str = "vccv handover 1";
 const MAX_TEXT: usize = 8192;
 
 pub struct HandoverSocket {
     fd: OwnedFd,
-    is_version_1: Cell<bool>,
+    is_version_1: AtomicBool,
 }
 
 impl From<OwnedFd> for HandoverSocket {
     fn from(fd: OwnedFd) -> Self {
-        Self { fd, is_version_1: Cell::new(false) }
+        Self { fd, is_version_1: false.into() }
     }
 }
 
 impl HandoverSocket {
-    /// Our end, on which no send blocks for longer than `patience`, and the successor's.
-    pub fn pair(patience: Duration) -> Result<(Self, OwnedFd)> {
+    /// Returns our end, on which no send blocks for longer than `timeout`, and the successor's.
+    pub fn pair(timeout: Duration) -> Result<(Self, OwnedFd)> {
         let (ours, theirs) = socket::socketpair(
             AddressFamily::Unix,
             SockType::SeqPacket,
             None,
             SockFlag::SOCK_CLOEXEC,
         )?;
-        socket::setsockopt(&ours, sockopt::SendTimeout, &TimeVal::new(patience.as_secs() as _, 0))?;
+        socket::setsockopt(&ours, sockopt::SendTimeout, &TimeVal::new(timeout.as_secs() as _, 0))?;
         Ok((ours.into(), theirs))
     }
 
@@ -60,19 +65,40 @@ impl HandoverSocket {
         Ok((String::from_utf8_lossy(&text[..len]).into_owned(), fd))
     }
 
-    /// Any other message is the other end's error.
-    pub async fn expect(&self, word: &str) -> Result<()> {
-        let ready = readiness(&self.fd)?;
+    /// Returns `None` once the other end has gone.
+    async fn next(&self) -> Result<Option<String>> {
+        let mut ready = None;
         loop {
             match self.receive(MsgFlags::MSG_DONTWAIT).map_err(|error| error.kind()) {
-                Err(ErrorKind::WouldBlock) => ready.readable().await?.clear_ready(),
-                // Reported once if it left messages unread; what it sent is still there.
+                Err(ErrorKind::WouldBlock) => {
+                    let fd = ready.take().map_or_else(|| readiness(&self.fd), Ok)?;
+                    ready.insert(fd).readable().await?.clear_ready();
+                }
+                // This is reported once if it left messages unread, and what it sent is still there.
                 Err(ErrorKind::ConnectionReset) => {}
-                Ok((text, _)) if text == word => return Ok(()),
-                Ok((text, _)) if !text.is_empty() => bail!(text),
-                _ => bail!("it exited"),
+                result => {
+                    return Ok(result.ok().map(|(text, _)| text).filter(|text| !text.is_empty()));
+                }
             }
         }
+    }
+
+    /// Any other message is the other end's error.
+    pub async fn expect(&self, word: &str) -> Result<()> {
+        let text = self.next().await?.context("it exited")?;
+        ensure!(text == word, text);
+        Ok(())
+    }
+
+    pub fn relay(&self, Relayed { name, message }: &Relayed) -> Result<()> {
+        self.send(&format!("status {} {name}", hex::encode(message.emit())), None)
+    }
+
+    /// Returns the predecessor's next relayed message, or `None` once it has sent them all.
+    pub async fn next_relayed(&self) -> Option<Relayed> {
+        let text = self.next().await.ok()??;
+        let (bytes, name) = text.strip_prefix("status ")?.split_once(' ')?;
+        Some(Relayed { name: name.into(), message: Message::parse(&hex::decode(bytes).ok()?)? })
     }
 
     pub fn send_descriptors(&self, named: &[(String, impl AsFd)]) -> Result<()> {
@@ -80,7 +106,7 @@ impl HandoverSocket {
         self.send_more_descriptors(named)
     }
 
-    /// Those that must wait until the successor is ready.
+    /// Sends the descriptors that must wait until the successor is ready.
     pub fn send_more_descriptors(&self, named: &[(String, impl AsFd)]) -> Result<()> {
         named.iter().try_for_each(|(name, fd)| self.send(name, Some(fd.as_fd())))?;
         self.send("end", None)
@@ -90,15 +116,15 @@ impl HandoverSocket {
         let (greeting, _) =
             self.receive(MsgFlags::empty()).context("--takeover is for `vccvctl restart`")?;
         ensure!(
-            [GREETING, GREETING_2, GREETING_1].contains(&greeting.as_str()),
+            [GREETING, GREETING_3, GREETING_2, GREETING_1].contains(&greeting.as_str()),
             "the running daemon speaks {greeting:?}, which this release does not"
         );
-        self.is_version_1.set(greeting == GREETING_1);
+        self.is_version_1.store(greeting == GREETING_1, Relaxed);
         self.receive_until_end()
     }
 
     pub fn receive_more_descriptors(&self) -> Result<HashMap<String, OwnedFd>> {
-        if self.is_version_1.get() { Ok(HashMap::new()) } else { self.receive_until_end() }
+        if self.is_version_1.load(Relaxed) { Ok(HashMap::new()) } else { self.receive_until_end() }
     }
 
     fn receive_until_end(&self) -> Result<HashMap<String, OwnedFd>> {
@@ -131,6 +157,21 @@ mod tests {
         assert_eq!(file.metadata().unwrap().len(), 3);
         old.send("vccv handover 99", None).unwrap();
         assert!(new.receive_descriptors().unwrap_err().to_string().contains("handover 99"));
+    }
+
+    #[tokio::test]
+    async fn relayed_messages_arrive_in_order_until_the_old_daemon_goes() {
+        let (old, new) = pair();
+        let sent = [2, 0].map(|bits| {
+            let status = crate::wire::status::Status(bits);
+            let message = Message { refresh_seconds: 30, is_acknowledgement: false, status };
+            Relayed { name: "acme 1".into(), message }
+        });
+        sent.iter().for_each(|relayed| old.relay(relayed).unwrap());
+        drop(old);
+        for expected in sent.map(Some).into_iter().chain([None]) {
+            assert_eq!(new.next_relayed().await, expected);
+        }
     }
 
     #[tokio::test]

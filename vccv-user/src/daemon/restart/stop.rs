@@ -1,4 +1,4 @@
-//! A clean stop, which leaves nothing for a successor but the added sessions.
+//! A clean stop, which leaves a successor only the added sessions and the services' histories.
 
 use std::time::Duration;
 
@@ -7,24 +7,28 @@ use sd_notify::NotifyState;
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use super::state_file::Contents;
-use crate::daemon::Daemon;
-use crate::daemon::engines::SNAPSHOTS_PER_JOB;
+use crate::daemon::monitors::engines::{Order, SNAPSHOTS_PER_JOB};
+use crate::daemon::pe::Pe;
+use crate::daemon::shell::Daemon;
 use crate::engine::Edit;
 use crate::wire::bfd::State;
 
-/// Long enough for the first repeat of AdminDown, which follows within a second.
+/// The wait is long enough for the first repeat of AdminDown, which follows within a second.
 const SHUTDOWN_WAIT: Duration = Duration::from_millis(1200);
 
 impl Daemon {
     /// Tells the peers AdminDown, waits a little for those that have not answered, and detaches.
     pub async fn stop(&self) -> Result<()> {
-        let mut xdp = self.xdp.lock().await;
+        let _turn = self.planning.lock().await;
         info!("stopping");
         sd_notify::notify(&[NotifyState::Stopping]).ok();
-        self.process.is_running.set(false);
-        let mut unaware = self.sessions.read().ids();
-        self.engines.edit_each(&unaware, |number| Edit::Enable(number, false)).await?;
+        self.change(Pe::stop);
+        self.settle().await;
+        let mut unaware = self.pe().monitors.ids();
+        for chunk in unaware.chunks(8 * SNAPSHOTS_PER_JOB) {
+            let disable = chunk.iter().map(|id| Order::Edit(Edit::Enable(id.number(), false)));
+            self.engines.carry_out(disable.collect()).await?;
+        }
         let deadline = Instant::now() + SHUTDOWN_WAIT;
         while !unaware.is_empty() && Instant::now() < deadline {
             sleep(Duration::from_millis(20)).await;
@@ -35,13 +39,12 @@ impl Daemon {
                 unaware.extend(up.map(|(id, _)| id));
             }
         }
-        self.ldp.shut_down().await;
-        self.actions.carriers().release_all(&self.netlink, || self.save()).await;
-        self.flags.apply(&Default::default(), &self.netlink, || self.save()).await;
+        self.change(Pe::let_go);
+        self.settle().await;
+        self.wait_until(Pe::are_links_changed).await;
         self.engines.freeze().await?;
-        xdp.withdraw(&self.settings.current().daemon).await;
-        std::fs::remove_file(&self.settings.current().daemon.socket).ok();
-        let additions = self.settings.additions();
-        self.state_file.write(&Contents { additions, ..Contents::default() })
+        self.devices.call(async |devices| devices.withdraw().await).await?;
+        std::fs::remove_file(&self.pe().settings.daemon().socket).ok();
+        self.change(Pe::close)
     }
 }

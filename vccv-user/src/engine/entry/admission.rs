@@ -43,7 +43,7 @@ fn slower_of(a: Timers, b: Timers) -> Timers {
 
 impl<L> Turn<'_, L> {
     fn has_room(&self) -> bool {
-        self.demand.running < self.orders.room
+        self.demand.running < self.limits.room
     }
 }
 
@@ -91,11 +91,11 @@ impl Entry {
         if is_same {
             return;
         }
-        let stretch = turn.orders.stretch.of(self.class);
+        let stretch = turn.limits.stretch.of(self.class);
         let target = stretched(timers, stretch);
         let must_wait = !self.monitor.bfd.profile().fixed_timers
             && self.monitor.sender().state() == State::Up
-            && (turn.orders.is_behind || (self.is_faster(target) && !turn.has_room()));
+            && (turn.limits.is_behind || (self.is_faster(target) && !turn.has_room()));
         if must_wait {
             self.stretch = PENDING;
         } else {
@@ -115,12 +115,12 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn follow_orders(
+    pub(super) fn follow_limits(
         &mut self,
         polls: &PollAllowance,
         turn: &mut Turn<'_, impl EngineIo>,
     ) {
-        let stretch = turn.orders.stretch.of(self.class);
+        let stretch = turn.limits.stretch.of(self.class);
         if self.stretch != stretch {
             self.change_stretch(stretch, polls, turn);
         } else if self.share.waiting != 0 || self.reported.state == State::Init {

@@ -14,7 +14,7 @@ pub(super) use timer::BatchContext;
 use vccv_common::tag::{Message, Tag};
 
 use super::demand::{Demand, FIXED, Share, UNSTRETCHED};
-use super::governor::Orders;
+use super::governor::Limits;
 use super::paths::Paths;
 use super::report::Snapshot;
 use super::template::Template;
@@ -114,7 +114,7 @@ pub(super) struct Common {
     pub stats: Stats,
     pub paths: Paths,
     pub demand: Demand,
-    pub orders: Orders,
+    pub limits: Limits,
 }
 
 impl Common {
@@ -125,7 +125,7 @@ impl Common {
             stats: &mut self.stats,
             paths: &mut self.paths,
             demand: &mut self.demand,
-            orders: &self.orders,
+            limits: &self.limits,
             shared: &self.shared,
             offload: self.offload,
             now,
@@ -139,7 +139,7 @@ pub(super) struct Turn<'a, L> {
     pub stats: &'a mut Stats,
     pub paths: &'a mut Paths,
     pub demand: &'a mut Demand,
-    pub orders: &'a Orders,
+    pub limits: &'a Limits,
     pub shared: &'a Shared,
     pub offload: bool,
     pub now: Instant,

@@ -38,7 +38,7 @@ impl Entry {
     /// `silence_us` is for a timeout, and otherwise zero.
     pub(super) fn publish(&mut self, turn: &mut Turn<'_, impl EngineIo>, silence_us: u32) {
         self.is_frame_current = false;
-        self.tell_forwarder();
+        self.notify_forwarder();
         if !self.monitor.bfd.is_steady() {
             self.set_expected(None, turn);
         }
@@ -63,7 +63,7 @@ impl Entry {
         self.save(turn.shared);
     }
 
-    pub(in crate::engine) fn tell_forwarder(&self) {
+    pub(in crate::engine) fn notify_forwarder(&self) {
         let (Some(circuit), bfd) = (&self.circuit, &self.monitor.bfd) else { return };
         circuit.report(&self.monitor.condition());
         if bfd.state() == State::Up {
@@ -102,8 +102,8 @@ impl Entry {
             route.template.fill(&heartbeat.emit())?;
             let (frame, own_device) = (route.template.frame(), route.is_symmetric.then_some(0));
             let Some(id) = route.path else { return Some((frame, own_device?)) };
-            let (exit, frame) = turn.paths.complete(id, route.bucket, frame)?;
-            Some((frame, own_device.or(exit.stand_in_device)?))
+            let (hop, frame) = turn.paths.complete(id, route.bucket, frame)?;
+            Some((frame, own_device.or(hop.stand_in_device)?))
         });
         if answer.is_some() || self.has_stand_in {
             let slot = turn.shared.slot(self.session);

@@ -6,6 +6,7 @@ use crate::engine::stalls::Stalls;
 use crate::engine::{EngineIo, PuntReason, TICK};
 use crate::proto::bfd::Pacing;
 use crate::proto::time::{Instant, MICROSECOND, Nanos};
+use crate::wire::bfd::State;
 
 /// What holds for all sessions during one batch.
 pub(in crate::engine) struct BatchContext<'a> {
@@ -49,7 +50,7 @@ impl Entry {
         group: Option<&mut Instant>,
         turn: &mut Turn<'_, impl EngineIo>,
     ) -> Instant {
-        self.follow_orders(&batch.polls, turn);
+        self.follow_limits(&batch.polls, turn);
         let mut timeout_due = self.monitor.bfd.detection_deadline();
         if timeout_due <= turn.now {
             timeout_due = self.check_timeout(batch, turn);
@@ -121,6 +122,19 @@ impl Entry {
         }
     }
 
+    /// A session that is Down has no peer that would notice its end.
+    pub(in crate::engine) fn say_goodbye(&mut self, turn: &mut Turn<'_, impl EngineIo>) {
+        if self.reported.state == State::Down {
+            return;
+        }
+        self.monitor.set_enabled(false);
+        self.publish(turn, 0);
+        // An independent MEP has a packet for each of its two directions.
+        for _ in 0..2 {
+            self.poll_transmit(Pacing::default(), turn);
+        }
+    }
+
     /// Sends the last frame again, without building it.
     #[inline]
     fn repeat(&self, turn: &mut Turn<'_, impl EngineIo>) {
@@ -179,7 +193,7 @@ fn send(
     let whole = match route.path {
         None => Some((route.port, frame)),
         Some(id) => {
-            turn.paths.complete(id, route.bucket, frame).map(|(exit, frame)| (exit.port, frame))
+            turn.paths.complete(id, route.bucket, frame).map(|(hop, frame)| (hop.port, frame))
         }
     };
     let Some((_, frame)) =

@@ -30,7 +30,7 @@ const IMPLICIT_NULL: u32 = 3;
 const LOOPBACK_IFINDEX: u32 = 1;
 
 /// Ordered by address, so that a prefix is a range.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Destination {
     pub address: IpAddr,
     /// The VRF's device.

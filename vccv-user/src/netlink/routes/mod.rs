@@ -3,7 +3,7 @@
 
 mod lookup;
 
-use std::cell::{Ref, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
 
@@ -51,9 +51,18 @@ struct Suspects {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Changed {
+pub struct RouteChanges {
     pub routes: bool,
     pub labels: bool,
+}
+
+/// Where paths get their routes: from the kernel, or from a simulation.
+pub trait RouteSource {
+    /// From now on the destination is followed, until [`Self::forget`] is called for it.
+    fn get(&self, destination: Destination) -> Route;
+    fn forget(&self, destination: Destination);
+    /// The labels that the kernel's MPLS table pops for this host.
+    fn popped_labels(&self) -> BTreeSet<u32>;
 }
 
 pub struct Routes {
@@ -65,8 +74,27 @@ pub struct Routes {
     popped_labels: RefCell<BTreeSet<u32>>,
 }
 
+impl RouteSource for Routes {
+    fn get(&self, destination: Destination) -> Route {
+        let ask = || {
+            let answer = self.lookup.borrow_mut().route(destination);
+            answer.unwrap_or_else(|error| Route::Unreadable(format!("{error:#}")))
+        };
+        self.known.borrow_mut().entry(destination).or_insert_with(ask).clone()
+    }
+
+    fn forget(&self, destination: Destination) {
+        self.known.borrow_mut().remove(&destination);
+        self.missing.borrow_mut().remove(&destination);
+    }
+
+    fn popped_labels(&self) -> BTreeSet<u32> {
+        self.popped_labels.borrow().clone()
+    }
+}
+
 impl Routes {
-    pub(super) fn open() -> Result<Self> {
+    pub fn open() -> Result<Self> {
         let mut notifications = Socket::new(NETLINK_ROUTE)?;
         notifications.bind_auto()?;
         notifications.set_non_blocking(true)?;
@@ -82,27 +110,8 @@ impl Routes {
         })
     }
 
-    /// From now on the destination is followed, until [`Self::retain`] drops it.
-    pub fn get(&self, destination: Destination) -> Route {
-        let ask = || {
-            let answer = self.lookup.borrow_mut().route(destination);
-            answer.unwrap_or_else(|error| Route::Unreadable(format!("{error:#}")))
-        };
-        self.known.borrow_mut().entry(destination).or_insert_with(ask).clone()
-    }
-
-    pub fn retain(&self, in_use: &BTreeSet<Destination>) {
-        self.known.borrow_mut().retain(|destination, _| in_use.contains(destination));
-        self.missing.borrow_mut().retain(|destination, _| in_use.contains(destination));
-    }
-
-    /// The labels that the kernel's MPLS table pops for this host.
-    pub fn popped_labels(&self) -> Ref<'_, BTreeSet<u32>> {
-        self.popped_labels.borrow()
-    }
-
     /// Runs for ever.
-    pub(super) async fn follow(&self, tell: impl Fn(Changed)) -> Result<()> {
+    pub async fn follow(&self, notify: impl Fn(RouteChanges)) -> Result<()> {
         let (ready, mut buffer) = (readiness(&self.notifications)?, Vec::with_capacity(1 << 16));
         let (mut suspects, mut rechecks) = (Suspects::default(), &RECHECKS[..0]);
         let mut asked_at = Instant::now();
@@ -111,10 +120,10 @@ impl Routes {
                 sleep_until(asked_at + *rechecks.first()?).await;
                 Some(())
             };
-            let (mut changed, mut news) = (Changed::default(), Suspects::default());
+            let (mut changed, mut notified) = (RouteChanges::default(), Suspects::default());
             tokio::select! {
                 guard = ready.readable() => {
-                    if self.read(&mut buffer, &mut news, &mut changed)? {
+                    if self.read(&mut buffer, &mut notified, &mut changed)? {
                         guard?.clear_ready();
                     }
                 }
@@ -126,16 +135,16 @@ impl Routes {
                     }
                 }
             }
-            if news.is_everything || !news.destinations.is_empty() {
-                changed.routes |= self.refresh(&news);
-                // Never later than one that is waiting, or steady news would put it off for good.
+            if notified.is_everything || !notified.destinations.is_empty() {
+                changed.routes |= self.refresh(&notified);
+                // Never later than one that is waiting, or steady notifications would put it off for good.
                 if rechecks.len() < RECHECKS.len() {
                     (rechecks, asked_at) = (&RECHECKS, Instant::now());
                 }
-                suspects.is_everything |= news.is_everything;
-                suspects.destinations.append(&mut news.destinations);
+                suspects.is_everything |= notified.is_everything;
+                suspects.destinations.append(&mut notified.destinations);
             }
-            tell(changed);
+            notify(changed);
             tokio::task::yield_now().await;
         }
     }
@@ -145,7 +154,7 @@ impl Routes {
         &self,
         buffer: &mut Vec<u8>,
         suspects: &mut Suspects,
-        changed: &mut Changed,
+        changed: &mut RouteChanges,
     ) -> Result<bool> {
         let mut has_overrun = false;
         // After an overrun, what is still queued is older than what we will ask for.
@@ -172,7 +181,7 @@ impl Routes {
             suspects.is_everything = true;
             match self.lookup.borrow_mut().popped_labels().map(BTreeSet::from_iter) {
                 Ok(labels) => {
-                    changed.labels |= self.popped_labels.replace(labels) != *self.popped_labels()
+                    changed.labels |= self.popped_labels.replace(labels) != self.popped_labels()
                 }
                 Err(error) => warn!("cannot read the kernel's MPLS table: {error:#}"),
             }
@@ -180,7 +189,13 @@ impl Routes {
         Ok(is_empty)
     }
 
-    fn handle(&self, kind: u16, payload: &[u8], suspects: &mut Suspects, changed: &mut Changed) {
+    fn handle(
+        &self,
+        kind: u16,
+        payload: &[u8],
+        suspects: &mut Suspects,
+        changed: &mut RouteChanges,
+    ) {
         let known = self.known.borrow();
         if known.is_empty() && payload.first() != Some(&u8::from(AddressFamily::Mpls)) {
             return;

@@ -14,7 +14,40 @@ pub enum Match {
     L2tp(L2tpKey, L2tpSession),
 }
 
+/// The classifier's table that a session's entries are in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum MatchTable {
+    Labels,
+    IpPeers,
+    L2tpSessions,
+}
+
+impl MatchTable {
+    pub const ALL: [Self; 3] = [Self::Labels, Self::IpPeers, Self::L2tpSessions];
+
+    /// Returns the name of its map.
+    pub fn name(self) -> &'static str {
+        ["labels", "ip_peers", "l2tp_sessions"][self as usize]
+    }
+}
+
 impl Match {
+    pub(crate) fn ingress(self) -> Ingress {
+        match self {
+            Self::Label(key, _) => key.ingress,
+            Self::Peer(key, _) => key.ingress,
+            Self::L2tp(key, _) => key.ingress,
+        }
+    }
+
+    pub(crate) fn table(self) -> MatchTable {
+        match self {
+            Self::Label(..) => MatchTable::Labels,
+            Self::Peer(..) => MatchTable::IpPeers,
+            Self::L2tp(..) => MatchTable::L2tpSessions,
+        }
+    }
+
     /// The entry with its value cleared, so that entries for the same frames are equal.
     pub fn key(self) -> Self {
         match self {
@@ -45,6 +78,14 @@ fn address(address: IpAddr) -> Address {
 }
 
 impl Encapsulation {
+    pub(crate) fn match_table(&self) -> MatchTable {
+        match self.channel().map(|channel| &channel.transport) {
+            Some(Transport::Mpls(_)) => MatchTable::Labels,
+            Some(Transport::L2tp(_)) => MatchTable::L2tpSessions,
+            None => MatchTable::IpPeers,
+        }
+    }
+
     /// `None` for a path that only sends.
     pub fn to_match(&self, ingress: Ingress, session: u32) -> Option<Match> {
         let agreed = match self {

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 pub(crate) use emit::path_header;
 pub use emit::{Flow, Frame};
+pub(crate) use matches::MatchTable;
 pub use matches::{Match, ingress};
 
 use super::selection::Carrier;

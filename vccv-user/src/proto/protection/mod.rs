@@ -8,7 +8,7 @@ mod selection;
 
 pub use selection::{Member, Selection, Standing};
 
-use super::redundancy::REQUEST_TIME;
+use super::redundancy::{Activation, REQUEST_TIME, Switchover};
 use super::time::{Instant, MILLISECOND, Nanos, SECOND};
 
 /// At the start, the primary has this long to come up before the backup is taken.
@@ -34,20 +34,16 @@ pub struct Role {
     pub requests: bool,
 }
 
-/// For the place that is not selected.
-#[derive(Clone, Copy, Debug)]
-struct Request {
-    deadline: Instant,
-    by_command: bool,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Protection {
     started: Instant,
-    /// Of the selection, as last seen.
+    /// The selection's count of moves, as it was last seen.
     moves: u8,
     moved_at: Option<Instant>,
-    request: Option<Request>,
+    /// Each slot's handshake with the peer. We ask only for the slot that is not selected.
+    switchovers: [Switchover; 2],
+    /// An operator is behind our latest request.
+    is_commanded: bool,
     next_request: Instant,
     primary_works_since: Option<Instant>,
     /// The primary has failed, or was locked, since we last used it. Otherwise it was the peer that left it,
@@ -56,8 +52,6 @@ pub struct Protection {
     /// We would revert, and tell the peer so by reporting no standby. A request could overrule
     /// the operator of a second far PE.
     offers_primary: bool,
-    /// By place. A request counts once, so that an operator can overrule one that stays set.
-    has_answered: [bool; 2],
 }
 
 impl Protection {
@@ -67,25 +61,25 @@ impl Protection {
             started: now,
             moves: selection.moves,
             moved_at: selection.is_moving.then_some(now),
-            request: None,
+            switchovers: Default::default(),
+            is_commanded: false,
             next_request: now,
             primary_works_since: None,
             may_request: selection.selected != selection.primary,
             offers_primary: false,
-            has_answered: [false; 2],
         }
     }
 
     pub fn is_requesting(&self) -> bool {
-        self.request.is_some()
+        self.switchovers.iter().any(Switchover::is_requested)
     }
 
     /// Standby is reported only beside a pseudowire that works, or has its head start. Some
     /// peers take it by a withdrawn label, which must come back when it is needed.
-    pub fn role(&self, now: Instant, selection: &Selection, place: usize) -> Role {
+    pub fn role(&self, now: Instant, selection: &Selection, slot: usize) -> Role {
         let is_starting =
             selection.own().standing == Standing::Unknown && now < self.started + HEAD_START;
-        let is_other = selection.is_pair() && place != selection.selected;
+        let is_other = selection.is_pair() && slot != selection.selected;
         Role {
             standby: is_other
                 && !self.offers_primary
@@ -97,12 +91,18 @@ impl Protection {
     /// An operator wants the other pseudowire, which can carry the circuit. A poll must follow.
     pub fn switch_over(&mut self, now: Instant, selection: &Selection) {
         self.note_move(now, selection);
-        self.request = Some(Request { deadline: now + REQUEST_TIME, by_command: true });
+        self.request(now, selection, true);
+    }
+
+    fn request(&mut self, now: Instant, selection: &Selection, is_commanded: bool) {
+        self.switchovers[1 - selection.selected].request(now);
+        self.is_commanded = is_commanded;
     }
 
     fn note_move(&mut self, now: Instant, selection: &Selection) {
         if std::mem::replace(&mut self.moves, selection.moves) != selection.moves {
-            (self.moved_at, self.request, self.offers_primary) = (Some(now), None, false);
+            (self.moved_at, self.offers_primary) = (Some(now), false);
+            self.switchovers.iter_mut().for_each(Switchover::cancel);
         }
     }
 
@@ -112,7 +112,10 @@ impl Protection {
         let works = selection.members[selection.primary].can_carry();
         self.primary_works_since = works.then(|| self.primary_works_since.unwrap_or(now));
         self.may_request = !works || (self.may_request && selection.selected != selection.primary);
-        self.request.take_if(|request| request.deadline <= now || !selection.other().can_carry());
+        let activations = [0, 1].map(|slot| {
+            let member = selection.members[slot];
+            self.switchovers[slot].poll(now, member.can_carry(), member.peer_status())
+        });
 
         let mut next = Instant::NEVER;
         let mut is_due = |at: Instant| {
@@ -122,24 +125,28 @@ impl Protection {
             at <= now
         };
         self.offers_primary = false;
-        if let Some(by_command) = self.choose(now, selection, policy, &mut is_due) {
+        let chosen = match activations[1 - selection.selected] {
+            // We ask for a backup only on an operator's command, and take the peer to do the same.
+            Some(Activation::PeerAsked) => Some(true),
+            Some(Activation::PeerAgreed) => Some(self.is_commanded),
+            None if self.is_requesting() => None,
+            None => self.choose(now, selection, policy, &mut is_due),
+        };
+        if let Some(by_command) = chosen {
             selection.switch(by_command);
             self.note_move(now, selection);
-            // The place that we have left may be wanted back.
+            // The slot that we have left may be wanted back.
             is_due(now + SETTLING);
         }
-        self.has_answered = [0, 1].map(|place| {
-            let member = selection.members[place];
-            member.peer_asks && (self.has_answered[place] || place == selection.selected)
-        });
-        let ends = [self.moved_at.map(|at| at + REQUEST_TIME), self.request.map(|r| r.deadline)];
+        let requested = self.switchovers.iter().find(|switchover| switchover.is_requested());
+        let ends = [self.moved_at.map(|at| at + REQUEST_TIME), requested.map(Switchover::deadline)];
         selection.is_moving = ends.into_iter().flatten().filter(|&end| !is_due(end)).count() > 0;
         is_due(self.started + HEAD_START);
         selection.settle();
         next
     }
 
-    /// `Some` to move now, with whether an operator is behind it.
+    /// Returns `Some` to move now with no handshake, with whether an operator is behind it.
     fn choose(
         &mut self,
         now: Instant,
@@ -149,13 +156,6 @@ impl Protection {
     ) -> Option<bool> {
         let (own, other) = (selection.own(), Some(selection.other()).filter(|m| m.can_carry())?);
         let is_on_backup = selection.selected != selection.primary;
-        // We ask for a backup only on an operator's command, and take the peer to do the same.
-        if other.peer_asks && !self.has_answered[1 - selection.selected] {
-            return Some(true);
-        }
-        if let Some(request) = self.request {
-            return (!other.peer_standby).then_some(request.by_command);
-        }
         let settling = if is_on_backup { SETTLING } else { 2 * SETTLING };
         if (own.standing == Standing::Unknown && is_due(self.started + HEAD_START))
             || (own.peer_standby
@@ -175,7 +175,7 @@ impl Protection {
             && selection.has_one_peer
             && is_due(self.next_request)
         {
-            self.request = Some(Request { deadline: now + REQUEST_TIME, by_command: false });
+            self.request(now, selection, false);
             self.next_request = now + RETRY;
         }
         (!other.peer_standby).then_some(false)

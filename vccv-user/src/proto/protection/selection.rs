@@ -16,7 +16,7 @@ pub enum Standing {
     Failed,
 }
 
-/// One of the two places.
+/// One of the two slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Member {
     pub standing: Standing,
@@ -34,6 +34,11 @@ pub struct Member {
 impl Member {
     pub fn can_carry(self) -> bool {
         self.standing == Standing::Works && !self.is_locked
+    }
+
+    /// The peer's two RFC 6870 bits.
+    pub(super) fn peer_status(self) -> Status {
+        Status::STANDBY.when(self.peer_standby) | Status::REQUEST_SWITCHOVER.when(self.peer_asks)
     }
 
     /// It has ended, or is about to become another pseudowire.
@@ -67,14 +72,14 @@ impl Member {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
     pub members: [Member; 2],
-    /// These two are places.
+    /// These two are slots.
     pub selected: usize,
     pub primary: usize,
     /// Counts changes of `selected`, and wraps.
     pub moves: u8,
     /// A move is recent or requested, so the peer's status may be older than its choice.
     pub is_moving: bool,
-    /// The peer has reported standby on the selected place since before the move.
+    /// The peer has reported standby on the selected slot since before the move.
     pub is_unconfirmed: bool,
     /// An operator, at either end, has chosen the backup.
     pub is_forced: bool,
@@ -106,17 +111,17 @@ impl Selection {
         self.members.iter().all(|member| member.standing != Standing::Absent)
     }
 
-    /// The pseudowire in `place` was in `old_place` of `old`, in the process before.
-    pub fn inherit(&mut self, place: usize, old: &Self, old_place: usize) {
-        self.members[place] = old.members[old_place];
-        if old.selected == old_place {
-            (self.selected, self.is_moving, self.is_forced) = (place, old.is_moving, old.is_forced);
+    /// The pseudowire in `slot` was in `old_slot` of `old`, in the process before.
+    pub fn inherit(&mut self, slot: usize, old: &Self, old_slot: usize) {
+        self.members[slot] = old.members[old_slot];
+        if old.selected == old_slot {
+            (self.selected, self.is_moving, self.is_forced) = (slot, old.is_moving, old.is_forced);
             (self.is_unconfirmed, self.peer_kept_standby) =
                 (old.is_unconfirmed, old.peer_kept_standby);
         }
     }
 
-    /// Selects the other place.
+    /// Selects the other slot.
     pub(super) fn switch(&mut self, by_command: bool) {
         self.selected = 1 - self.selected;
         (self.moves, self.is_moving) = (self.moves.wrapping_add(1), true);
@@ -139,7 +144,7 @@ impl Selection {
         self.is_forced &= self.selected != self.primary;
     }
 
-    /// The place that the circuit's frames take.
+    /// The slot that the circuit's frames take.
     pub fn active(&self) -> Option<usize> {
         let own = self.own();
         // The failure may have cut off the peer's status too, and the peer has no other choice.
@@ -166,7 +171,7 @@ impl Selection {
 
     /// Laid out as [`vccv_common::forward::Selection`], which the XDP program reads.
     pub fn to_word(self) -> u64 {
-        let sends = self.active().map_or(0, |place| 1 << place);
+        let sends = self.active().map_or(0, |slot| 1 << slot);
         let member = |m: Member| {
             let flags = [m.peer_standby, m.peer_asks, m.is_locked, m.waits, m.is_held];
             pack(&flags) << 2 | m.standing as u8
@@ -193,7 +198,7 @@ impl Selection {
             Member { standing, peer_standby, peer_asks, is_locked, waits, is_held }
         };
         let [is_moving, is_forced, has_one_peer, is_unconfirmed, peer_kept_standby] = unpack(flags);
-        let [selected, primary] = [selected, primary].map(|place| usize::from(place & 1));
+        let [selected, primary] = [selected, primary].map(|slot| usize::from(slot & 1));
         Self {
             members: members.map(member),
             selected,
