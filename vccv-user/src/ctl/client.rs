@@ -1,24 +1,55 @@
 //! A blocking client of the control socket.
 
+use std::fmt;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::api::{Failure, Request};
+use crate::api::{Failure, Request, ServiceRequest};
 use crate::dataplane::retry_interrupted;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const FAILURE: &[u8] = b"{\"error\":";
+/// A daemon from before services has these words in its refusal of `services`.
+const UNKNOWN_SERVICES: &str = "unknown variant `services`";
+
+/// The error that says that the running daemon is from before services.
+#[derive(Debug)]
+pub(super) struct OlderDaemon;
+
+impl fmt::Display for OlderDaemon {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            "the running vccvd is older than this vccvctl, and knows no services; \
+             run `vccvctl restart` to replace it with the installed one",
+        )
+    }
+}
+
+impl std::error::Error for OlderDaemon {}
 
 /// The daemon's reply to one request.
 pub struct Reply(BufReader<UnixStream>);
 
 impl Reply {
     pub fn request(socket: &Path, request: &Request) -> Result<Self> {
+        Self::send(socket, request)
+    }
+
+    /// Asks about services. A daemon from before services refuses `services`, and takes `watch`
+    /// but sends no service events.
+    pub fn request_services(socket: &Path, request: &ServiceRequest) -> Result<Self> {
+        Self::send(socket, request).map_err(|error| {
+            if error.to_string().contains(UNKNOWN_SERVICES) { OlderDaemon.into() } else { error }
+        })
+    }
+
+    fn send(socket: &Path, request: &impl Serialize) -> Result<Self> {
         let mut stream = UnixStream::connect(socket).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::PermissionDenied => "run as the daemon's user, or as root",

@@ -7,9 +7,12 @@ pub mod decode;
 pub mod doctor;
 mod offline;
 mod ping;
+mod services;
 mod show;
 mod stats;
 mod table;
+#[cfg(test)]
+mod tests;
 mod top;
 mod watch;
 
@@ -49,9 +52,11 @@ enum Command {
         #[arg(long)]
         sessions: bool,
     },
+    /// List the customers' services, or show one in detail
+    Services(services::Options),
     /// List the sessions, or show one in detail
     Show(Filter),
-    /// Show packets, drops by reason, attach modes, timer lateness, stalls and near misses
+    /// Show counts of services, packets, drops by reason, attach modes, timer lateness, stalls and near misses
     Stats,
     /// Put a session in AdminDown
     Disable { name: String },
@@ -62,10 +67,13 @@ enum Command {
         /// Start with every session's present state
         #[arg(long)]
         snapshot: bool,
+        /// Print each change of a service's status too
+        #[arg(long)]
+        services: bool,
     },
     /// Show a live full-screen view
     Top,
-    /// Zero the counters of one session, or of all
+    /// Zero the counters, outages and unavailable time of one session or service, or of all
     Clear { name: Option<String> },
     /// List the LDP neighbours
     Ldp,
@@ -147,14 +155,19 @@ fn run(Arguments { socket, json, command }: Arguments, out: &mut dyn Write) -> R
         Command::Decode { file } => decode::run(out, &file, json),
         Command::Top => top::run(&socket),
         Command::Capture(options) => capture::run(out, &socket, options),
-        Command::Watch { snapshot } => {
-            watch::run(out, Reply::request(&socket, &Request::Watch { snapshot })?, json)
+        Command::Watch { snapshot, services } => {
+            watch::run(out, watch::subscribe(&socket, snapshot, services)?, json)
         }
         Command::Ping(options) => {
             let reply = Reply::request(&socket, &Request::Ping(options.clone()))?;
             ping::run(out, &options, reply, json)
         }
-        Command::Show(filter) => daemon.ask(Request::Show(filter), show::sessions),
+        Command::Services(options) => services::run(out, &socket, options, json),
+        Command::Show(filter) => {
+            let name = filter.name.clone();
+            daemon.ask(Request::Show(filter), show::sessions)?;
+            if json { Ok(()) } else { Ok(services::note_outage(out, &socket, name)?) }
+        }
         Command::Stats => daemon.ask(Request::Stats, stats::write),
         Command::Ldp => daemon.ask(Request::Ldp, stats::ldp),
         Command::Disable { name } => daemon.ask(Request::Disable { name }, show::state),

@@ -3,18 +3,52 @@
 use std::io::{self, Write};
 
 use itertools::Itertools;
+use serde::Deserialize;
+use serde_json::Value;
 
 use super::table::{self, age};
-use crate::api::{Ldp, NearMiss, Stats};
+use crate::api::{Ldp, NearMiss, ServiceCounts, ServiceStatus, Stats, StatsWithServices};
 use crate::proto::time::Micros;
 
 const NEAR_MISSES_SHOWN: usize = 20;
 
-pub fn write(out: &mut dyn Write, s: &Stats) -> io::Result<()> {
+/// The reply to `stats` from a daemon of any age.
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+pub struct Report {
+    pub stats: Stats,
+    /// A daemon from before services has no counts, which is not the same as having no services.
+    pub services: Option<ServiceCounts>,
+}
+
+impl TryFrom<Value> for Report {
+    type Error = serde_json::Error;
+
+    fn try_from(reply: Value) -> Result<Self, Self::Error> {
+        let has_counts = reply.get("services").is_some();
+        let StatsWithServices { stats, services } = serde_json::from_value(reply)?;
+        Ok(Self { stats, services: has_counts.then_some(services) })
+    }
+}
+
+fn service_counts(counts: ServiceCounts) -> String {
+    let others = ServiceStatus::ALL.into_iter().filter(|&status| status != ServiceStatus::Up);
+    let others = others.map(|status| format!("{} {status}", counts.of(status))).join(", ");
+    format!("{} up of {}, {others}", counts.of(ServiceStatus::Up), counts.services)
+}
+
+pub fn write(out: &mut dyn Write, Report { stats: s, services }: &Report) -> io::Result<()> {
     let drops: Vec<String> =
         s.drops.iter().filter(|(_, n)| **n > 0).map(|(name, n)| format!("{n} {name}")).collect();
     let summary = [
         ("Daemon", format!("vccvd {}, pid {}, running for {}", s.version, s.pid, age(s.uptime_s))),
+        (
+            "Services",
+            services.map_or(
+                "unknown to this older vccvd; run `vccvctl restart`".into(),
+                service_counts,
+            ),
+        ),
         (
             "Sessions",
             format!(

@@ -1,20 +1,52 @@
 //! `vccvctl watch`.
 
 use std::io::Write;
+use std::path::Path;
 
 use anyhow::{Result, bail};
+use serde::Deserialize;
 
-use super::Reply;
 use super::table::list;
-use crate::api::{Event, StateChange};
+use super::{Reply, services};
+use crate::api::{Event, Request, ServiceEvent, ServiceQuery, ServiceRequest, StateChange};
+
+/// A line of a stream that may have service events among the others.
+#[derive(Deserialize)]
+#[serde(untagged)]
+pub enum AnyEvent {
+    General(Event),
+    Service(ServiceEvent),
+}
+
+impl AnyEvent {
+    pub fn describe(&self) -> String {
+        match self {
+            Self::General(event) => describe(event),
+            Self::Service(ServiceEvent::Service(c)) => format!(
+                "{}  service {}  {} -> {}: {}",
+                c.time, c.name, c.old_status, c.new_status, c.reason
+            ),
+        }
+    }
+}
+
+pub fn subscribe(socket: &Path, snapshot: bool, services: bool) -> Result<Reply> {
+    if !services {
+        return Reply::request(socket, &Request::Watch { snapshot });
+    }
+    let reply = Reply::request_services(socket, &ServiceRequest::Watch { snapshot, services })?;
+    // An older daemon ignores the field, and its silence would read as "no service has failed".
+    services::fetch(socket, ServiceQuery { limit: Some(1), ..ServiceQuery::default() })?;
+    Ok(reply)
+}
 
 pub fn run(out: &mut dyn Write, mut reply: Reply, json: bool) -> Result<()> {
     reply.set_patience(None)?;
     while let Some(line) = reply.next_line()? {
         // A newer daemon may send kinds of event that this program does not know.
-        match serde_json::from_str(&line) {
-            Ok(Event::Subscribed { .. }) => {}
-            Ok(event) if !json => writeln!(out, "{}", describe(&event))?,
+        match serde_json::from_str::<AnyEvent>(&line) {
+            Ok(AnyEvent::General(Event::Subscribed { .. })) => {}
+            Ok(event) if !json => writeln!(out, "{}", event.describe())?,
             _ => out.write_all(line.as_bytes())?,
         }
         out.flush()?;
@@ -22,7 +54,7 @@ pub fn run(out: &mut dyn Write, mut reply: Reply, json: bool) -> Result<()> {
     bail!("vccvd closed the connection")
 }
 
-pub fn describe(event: &Event) -> String {
+fn describe(event: &Event) -> String {
     match event {
         Event::Subscribed { .. } => String::new(),
         Event::State(change) => format!("{}  {}  {}", change.time, change.name, transition(change)),

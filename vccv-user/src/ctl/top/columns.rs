@@ -1,7 +1,9 @@
-//! Fits the list of sessions to a narrow terminal. WHY matters most, so lesser columns go first.
+//! Fits the list of services or sessions to a narrow terminal. WHY matters most, so lesser columns go first.
 
-/// In the order in which they go. NAME, STATE and WHY always stay.
-const LESSER: [&str; 12] = [
+/// The lesser columns of the list of services, in the order in which they go.
+pub const LESSER_OF_SERVICES: &[&str] = &["UNAVAILABLE", "ACTIVE", "OUTAGES", "CIRCUIT", "FOR"];
+/// The lesser columns of the list of sessions, in the order in which they go.
+pub const LESSER_OF_SESSIONS: &[&str] = &[
     "KIND",
     "RECEIVED",
     "SENT",
@@ -17,11 +19,11 @@ const LESSER: [&str; 12] = [
 ];
 pub const SPACING: usize = 2;
 const WIDEST_COLUMN: usize = 32;
-/// A longer reason is cut, and the session's detail has it whole.
+/// A longer reason is cut, and the detail has it whole.
 const ENOUGH_FOR_WHY: usize = 48;
 
 /// The columns to show but WHY, which is the last, each with its width. The first row is the heading.
-pub fn choose(rows: &[Vec<String>], room: usize) -> Vec<(usize, usize)> {
+pub fn choose(rows: &[Vec<String>], lesser: &[&str], room: usize) -> Vec<(usize, usize)> {
     let Some((heading, why)) = rows.first().and_then(|row| Some((row, row.len().checked_sub(1)?)))
     else {
         return Vec::new();
@@ -31,7 +33,7 @@ pub fn choose(rows: &[Vec<String>], room: usize) -> Vec<(usize, usize)> {
     let widest = WIDEST_COLUMN.min(room / 3);
     let mut chosen: Vec<(usize, usize)> =
         (0..why).map(|column| (column, width(column).min(widest))).collect();
-    for name in LESSER {
+    for &name in lesser {
         let used: usize = chosen.iter().map(|(_, width)| width + SPACING).sum();
         if used + width(why).min(ENOUGH_FOR_WHY) > room {
             chosen.retain(|&(column, _)| heading[column] != name);
