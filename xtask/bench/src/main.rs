@@ -1,13 +1,19 @@
 //! The benchmark. `docs/performance.md` describes its method.
 
 mod bare;
+mod batch;
+mod builds;
+mod changes;
 mod chart;
 mod checks;
+mod comparison;
 mod cost;
 mod detection;
+mod faults;
 mod forwarding;
 mod observer;
 mod overload;
+mod peer;
 mod recovery;
 mod report;
 mod routes;
@@ -21,8 +27,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use bare::Loop;
+use builds::Build;
 use clap::Parser;
 use indicatif::ProgressBar;
 use report::{Capacity, Results, grouped};
@@ -47,6 +54,12 @@ enum Part {
     Routes,
     /// The time to come back from a restart and from a crash, with 256 queues
     Recovery,
+    /// The cost of one change, beside few pseudowires and beside many
+    Changes,
+    /// The time for a circuit's fault to reach the peer during a large reload and a restart
+    Faults,
+    /// CPU a heartbeat, CPU a frame and memory a session, in turns with --baseline
+    Compare,
     /// Customers' frames a second, beside other forwarders
     Forwarding,
     /// Outages when 1,000 protected pseudowires fail
@@ -85,9 +98,21 @@ struct Options {
     /// In place of the set loads, these numbers of sessions, for each --contender and --interval
     #[arg(long, value_delimiter = ',', requires_all = ["contender", "interval"], value_parser = clap::value_parser!(u32).range(i64::from(WITNESSES)..=MAX_SESSIONS as i64))]
     sessions: Vec<u32>,
-    /// How often each set load runs [default: 5, or 1 with --quick]
+    /// How often each set load, and each part of `faults` and `compare`, runs [default: 5, or 1 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100))]
     runs: Option<u32>,
+    /// A folder with another build's vccvd and vccvctl, which `changes`, `faults` and `compare` measure too
+    #[arg(long, value_name = "DIR")]
+    baseline: Option<PathBuf>,
+    /// The two numbers of pseudowires beside which `changes` makes a change
+    #[arg(long, value_delimiter = ',', value_name = "FEW,MANY", default_value = "400,40000", value_parser = clap::value_parser!(u32).range(2..=i64::from(changes::MOST_OTHERS)))]
+    beside: Vec<u32>,
+    /// The sessions that `faults` loads and hands over, and whose memory `compare` measures
+    #[arg(long, value_name = "SESSIONS", default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(i64::from(comparison::FEW_SESSIONS) + 1..=MAX_SESSIONS as i64 - i64::from(faults::PORTS)))]
+    bulk: u32,
+    /// In `faults`, those sessions run BFD at this interval, in microseconds [default: no BFD]
+    #[arg(long, value_name = "US", value_parser = clap::value_parser!(u32).range(1000..))]
+    bulk_interval: Option<u32>,
     /// How the link delivers frames. BIRD and FRR do not run on a moderated one
     #[arg(long, default_value = "plain")]
     veth: Veth,
@@ -169,6 +194,15 @@ fn run(options: &Options) -> Result<()> {
         (veth != Veth::Moderated || contender.is_ours())
             && (options.contender.is_empty() || options.contender.contains(&contender))
     };
+    let repeats = options.runs.unwrap_or(if options.quick { 1 } else { 5 });
+    let baseline = options.baseline.as_deref().map(Build::baseline).transpose()?;
+    ensure!(
+        baseline.is_some() || !options.only.contains(&Part::Compare),
+        "`compare` needs another build; name the folder of its programs with --baseline"
+    );
+    let &[few, many] = &options.beside[..] else {
+        bail!("--beside takes two numbers, like 400,40000")
+    };
     if runs(Part::Floor) {
         for kind in [Loop::Burst, Loop::Copy, Loop::CopyAndRedirect] {
             results.floors.push(step("bare loop", || {
@@ -196,6 +230,23 @@ fn run(options: &Options) -> Result<()> {
     if runs(Part::Routes) {
         results.routes = Some(step("reroutes", routes::run)?);
     }
+    let builds = || baseline.iter().chain([&Build::Own]);
+    for build in builds().filter(|_| runs(Part::Changes)) {
+        let what = format!("one change, {}", build.name());
+        results.changes.push(step(&what, || changes::run(build, [few, many]))?);
+        results.save(&options.out)?;
+    }
+    for build in builds().filter(|_| runs(Part::Faults)) {
+        let bulk = faults::Bulk { sessions: options.bulk, interval_us: options.bulk_interval };
+        let what = format!("circuits' faults, {}", build.name());
+        results.faults.push(step(&what, || faults::run(build, bulk, repeats))?);
+        results.save(&options.out)?;
+    }
+    if let Some(baseline) = baseline.as_ref().filter(|_| runs(Part::Compare)) {
+        let load = options.loads(&[]).into_iter().find(|load| load.contender.is_ours());
+        let load = load.unwrap_or(Load { veth, ..FAILING });
+        results.comparisons = comparison::run(baseline, load, options.bulk, repeats as usize)?;
+    }
     if runs(Part::Forwarding) {
         let turns = (seconds as usize).clamp(1, 9);
         results.forwarding.rates = step("forwarders", || forwarding::rates(turns))?;
@@ -211,7 +262,6 @@ fn run(options: &Options) -> Result<()> {
         let turns = (seconds as usize).clamp(3, 11);
         results.costs.push(step(&format!("cost of {}", title(load)), || cost::run(load, turns))?);
     }
-    let repeats = options.runs.unwrap_or(if options.quick { 1 } else { 5 });
     let fixed = options.loads(if options.quick { &FIXED[..1] } else { FIXED });
     for load in fixed.into_iter().filter(|load| runs(Part::Fixed) && enters(load.contender)) {
         for _ in 0..repeats {

@@ -16,7 +16,7 @@ use super::detection::{Delays, Detection, MassFailure};
 use super::overload::{self, Overload};
 use super::running::Load;
 use super::trial::Trial;
-use super::{chart, forwarding};
+use super::{changes, chart, comparison, faults, forwarding};
 
 #[derive(Serialize)]
 pub struct Capacity {
@@ -47,6 +47,9 @@ pub struct Results {
     pub recoveries: Vec<super::recovery::Recovery>,
     pub routes: Option<super::routes::Routes>,
     pub forwarding: forwarding::Forwarding,
+    pub changes: Vec<changes::ChangeCosts>,
+    pub faults: Vec<faults::Faults>,
+    pub comparisons: Vec<comparison::Comparison>,
     pub idle_percent: Option<f64>,
     pub classifier_ns: Option<[u128; 2]>,
     /// What the same measurement gives for a program that does nothing.
@@ -152,7 +155,15 @@ impl Results {
             write!(out, "\n## Routes\n\n{}", routes.markdown())?;
         }
         out += &forwarding::markdown(&self.forwarding)?;
-        out += "\n## Other figures\n\n";
+        out += &changes::markdown(&self.changes)?;
+        out += &faults::markdown(&self.faults)?;
+        out += &comparison::markdown(&self.comparisons)?;
+        let others = self.other_figures()?;
+        Ok(if others.is_empty() { out } else { out + "\n## Other figures\n\n" + &others })
+    }
+
+    fn other_figures(&self) -> Result<String> {
+        let mut out = String::new();
         for floor in &self.floors {
             let (how, rate) = (
                 if floor.absorbed { "absorbed in XDP" } else { "redirected" },

@@ -1,20 +1,19 @@
 //! How fast pseudowires follow a route, and what a full, busy routing table costs.
 
-use std::fmt::Write as _;
-use std::io::{BufWriter, Write};
-use std::process::{Child, ChildStdin, Stdio};
+use std::fmt::Write;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use serde::Serialize;
 use vccv_lab::configs::own_core;
 use vccv_lab::routed::{self, address, core_interfaces, loopback, pseudowire};
 use vccv_lab::usage;
 use vccv_lab::{Lab, Side, Vccvd, wait};
 
+use super::batch::Batch;
 use super::quantile;
 
 const PSEUDOWIRES: u32 = 10_000;
@@ -63,32 +62,13 @@ impl Routes {
     }
 }
 
-/// An `ip` that is already running, so that a command costs no start of a process.
-struct Batch(Child, BufWriter<ChildStdin>);
-
-impl Batch {
-    fn start(lab: &Lab) -> Result<Self> {
-        let mut child =
-            lab.side(Side::A).command("ip").args(["-batch", "-"]).stdin(Stdio::piped()).spawn()?;
-        let input = BufWriter::new(child.stdin.take().context("no pipe")?);
-        Ok(Self(child, input))
-    }
-
-    fn finish(self) -> Result<()> {
-        let Self(mut child, input) = self;
-        drop(input.into_inner()?);
-        ensure!(child.wait()?.success(), "ip failed");
-        Ok(())
-    }
-
-    fn other_route(&mut self, verb: &str, index: u32) -> Result<()> {
-        let prefix = std::net::Ipv4Addr::from_bits((16 << 24) + (index << 8));
-        Ok(writeln!(self.1, "route {verb} {prefix}/24 via {}", address(Side::B, 0, false))?)
-    }
+fn other_route(ip: &mut Batch, verb: &str, index: u32) -> Result<()> {
+    let prefix = std::net::Ipv4Addr::from_bits((16 << 24) + (index << 8));
+    ip.queue(&format!("route {verb} {prefix}/24 via {}", address(Side::B, 0, false)))
 }
 
 fn time_moves(lab: &Lab) -> Result<Moves> {
-    let (mut ip, mut times) = (Batch::start(lab)?, Vec::<f64>::new());
+    let (mut ip, mut times) = (Batch::start(lab.side(Side::A))?, Vec::<f64>::new());
     for (old, new) in [(0, 1), (1, 0)].into_iter().cycle().take(MOVES) {
         wait::pause(Duration::from_millis(700))?;
         let (far, gateway) = (loopback(Side::B, false), address(Side::B, new, false));
@@ -97,8 +77,7 @@ fn time_moves(lab: &Lab) -> Result<Moves> {
             vccv_user::dataplane::thread::set_realtime(20)?;
             let sent = || usage::sent_by(|name| name == format!("up{old}"));
             let (mut count, start, mut last) = (sent()?, Instant::now(), Duration::ZERO);
-            writeln!(ip.1, "route replace {far} via {gateway}")?;
-            ip.1.flush()?;
+            ip.send(&format!("route replace {far} via {gateway}"))?;
             while start.elapsed() < WATCH {
                 thread::sleep(Duration::from_micros(200));
                 let before = std::mem::replace(&mut count, sent()?);
@@ -116,10 +95,10 @@ fn time_moves(lab: &Lab) -> Result<Moves> {
 
 /// Returns the changes a second.
 fn churn(lab: &Lab, is_over: &AtomicBool) -> Result<f64> {
-    let (mut ip, start, mut changes) = (Batch::start(lab)?, Instant::now(), 0.0);
+    let (mut ip, start, mut changes) = (Batch::start(lab.side(Side::A))?, Instant::now(), 0.0);
     while !is_over.load(Relaxed) {
         let index = fastrand::u32(..OTHER_ROUTES);
-        ["del", "add"].into_iter().try_for_each(|verb| ip.other_route(verb, index))?;
+        ["del", "add"].into_iter().try_for_each(|verb| other_route(&mut ip, verb, index))?;
         changes += 2.0;
     }
     ip.finish().map(|()| changes / start.elapsed().as_secs_f64())
@@ -141,11 +120,11 @@ fn measure() -> Result<Routes> {
     let (downs_before, quiet) = (downs()?, time_moves(&lab)?);
 
     let after_quiet = downs()?;
-    let (pid, mut ip) = (pair[0].pid(), Batch::start(&lab)?);
+    let (pid, mut ip) = (pair[0].pid(), Batch::start(lab.side(Side::A))?);
     // This resets the peak.
     std::fs::write(format!("/proc/{pid}/clear_refs"), "5")?;
     let memory_before = usage::memory_mib(pid, "VmRSS:")?;
-    (0..OTHER_ROUTES).try_for_each(|index| ip.other_route("add", index))?;
+    (0..OTHER_ROUTES).try_for_each(|index| other_route(&mut ip, "add", index))?;
     ip.finish()?;
     let after_load = downs()?;
     let is_over = AtomicBool::new(false);

@@ -9,6 +9,7 @@ use vccv_lab::usage;
 use vccv_lab::veth::Veth;
 use vccv_lab::{Lab, Side, Vccvd, wait};
 
+use super::builds::Build;
 use super::observer::METRICS;
 
 const STAGNANT: Duration = Duration::from_secs(10);
@@ -55,7 +56,10 @@ pub struct Running {
 impl Running {
     /// Returns as soon as both speakers run.
     pub fn spawn(load: Load, settings: &str) -> Result<Self> {
-        let lab = contender::lab(load.veth)?;
+        Self::spawn_in(contender::lab(load.veth)?, load, settings)
+    }
+
+    fn spawn_in(lab: Lab, load: Load, settings: &str) -> Result<Self> {
         let metrics = if load.show { format!("metrics = '{METRICS}'\n") } else { String::new() };
         let settings = metrics + settings;
         let start = |side| {
@@ -70,25 +74,36 @@ impl Running {
     /// Returns how long the sessions took to come Up, if they did.
     pub fn start(load: Load, settings: &str) -> Result<(Self, Option<f64>)> {
         let running = Self::spawn(load, settings)?;
-        let began = running.began;
+        let up_after = running.come_up(load)?;
+        Ok((running, up_after))
+    }
+
+    fn come_up(&self, load: Load) -> Result<Option<f64>> {
         let (end, total) = (Instant::now() + load.time_to_come_up(), load.sessions as usize);
         let (mut most, mut rose_at) = (0, Instant::now());
         // An overloaded speaker flaps for ever, so there is no waiting without progress.
         while most < total && Instant::now() < end && (most == 0 || rose_at.elapsed() < STAGNANT) {
             // Asking often would slow a loaded daemon down.
             wait::pause(Duration::from_millis(250))?;
-            let up = running.fewest_up();
+            let up = self.fewest_up();
             if up > most {
                 (most, rose_at) = (up, Instant::now());
             }
         }
-        Ok((running, (most == total).then(|| began.elapsed().as_secs_f64())))
+        Ok((most == total).then(|| self.began.elapsed().as_secs_f64()))
     }
 
     /// Returns once every session is Up and the start is over.
     pub fn up(load: Load, settings: &str) -> Result<Self> {
-        let (running, up_after) = Self::start(load, settings)?;
-        ensure!(up_after.is_some(), "{} sessions did not come Up", load.sessions);
+        Self::of_build(&Build::Own, load, settings)
+    }
+
+    /// As [`Self::up`], with both daemons from one build.
+    pub fn of_build(build: &Build, load: Load, settings: &str) -> Result<Self> {
+        let lab = contender::lab(load.veth)?;
+        Side::BOTH.into_iter().try_for_each(|side| build.install(&lab, side))?;
+        let running = Self::spawn_in(lab, load, settings)?;
+        ensure!(running.come_up(load)?.is_some(), "{} sessions did not come Up", load.sessions);
         wait::pause(Duration::from_secs(1))?;
         running.settle(load);
         Ok(running)

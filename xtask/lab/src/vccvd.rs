@@ -51,7 +51,7 @@ impl Vccvd {
             ["sock", "toml", "pins", "log"].map(|end| lab.file(&format!("{name}.{end}")));
         write_config(&path, &socket, &pin_dir, config)?;
         // A link, so that a test can install another binary in its place.
-        let program = lab.file(&format!("{name}.vccvd"));
+        let program = Self::program(lab, name);
         if !program.exists() && fs::hard_link(binary("vccvd"), &program).is_err() {
             crate::install(&binary("vccvd"), &program)?;
         }
@@ -64,6 +64,11 @@ impl Vccvd {
             pin_dir,
             successor: None,
         })
+    }
+
+    /// The file that the daemon of this name runs. If it is there before a start, it is kept.
+    pub fn program(lab: &Lab, name: &str) -> PathBuf {
+        lab.file(&format!("{name}.vccvd"))
     }
 
     /// The one that the package's unit runs. `journal` writes its log.

@@ -12,6 +12,7 @@ use vccv_lab::{Lab, Process, Side, Vccvd, output, wait};
 use vccv_user::dataplane::Attachment;
 
 use super::circulation::{Baselines, attach, receive_on, reflected, seed};
+use crate::builds::Build;
 
 /// Just fewer than a veth's ring holds.
 const FRAMES: u16 = 240;
@@ -55,7 +56,7 @@ pub struct Running<'a> {
 }
 
 impl<'a> Running<'a> {
-    pub fn start(forwarder: Forwarder, baselines: &'a Baselines) -> Result<Self> {
+    pub fn start(forwarder: Forwarder, build: &Build, baselines: &'a Baselines) -> Result<Self> {
         let lab = Lab::empty()?;
         let (near, far) = (lab.side(Side::A), lab.side(Side::B));
         for namespace in [near, far] {
@@ -74,7 +75,7 @@ impl<'a> Running<'a> {
         let parts: Box<dyn Any> = match forwarder {
             Forwarder::Redirect => Box::new(on_both(&baselines.redirect)?),
             Forwarder::Swap => Box::new(on_both(&baselines.swap)?),
-            Forwarder::Vccv(vlans) => Box::new(vccv(&lab, vlans)?),
+            Forwarder::Vccv(vlans) => Box::new(vccv(&lab, build, vlans)?),
             Forwarder::Vxlan => Box::new(vxlan(&lab)?),
             Forwarder::OpenVswitch => Box::new(open_vswitch(&lab, "system")?),
             Forwarder::OpenVswitchXdp => Box::new(open_vswitch(&lab, "afxdp")?),
@@ -109,7 +110,7 @@ impl<'a> Running<'a> {
 }
 
 /// Each pseudowire has one label for both directions, so that it takes its own frames back.
-fn vccv(lab: &Lab, vlans: u16) -> Result<Vccvd> {
+fn vccv(lab: &Lab, build: &Build, vlans: u16) -> Result<Vccvd> {
     let pseudowire = |vlan: u16| {
         let labels = format!("local_label = {0}\nremote_label = {0}\n", 1000 + vlan);
         let circuit = if vlan == 0 { String::new() } else { format!("circuit_vlan = {vlan}") };
@@ -119,7 +120,7 @@ fn vccv(lab: &Lab, vlans: u16) -> Result<Vccvd> {
         );
         table("pseudowire", &format!("pw{vlan}"), Side::A, &labels, &keys)
     };
-    Vccvd::start(lab, Side::A, &(vlans.min(1)..=vlans).map(pseudowire).collect::<String>())
+    build.start(lab, Side::A, &(vlans.min(1)..=vlans).map(pseudowire).collect::<String>())
 }
 
 fn vxlan(lab: &Lab) -> Result<()> {

@@ -16,6 +16,7 @@ use saturation::Saturation;
 use serde::Serialize;
 use vccv_lab::usage::{self, CPUS};
 
+use super::builds::Build;
 use super::quantile;
 use super::report::grouped;
 
@@ -56,7 +57,8 @@ pub fn rates(turns: usize) -> Result<Vec<Rate>> {
     };
     let turn = |_| {
         usage::pin_to(CPUS[1])?;
-        let rates = FORWARDERS.map(|forwarder| measure(&Running::start(forwarder, &baselines)?));
+        let rates = FORWARDERS
+            .map(|forwarder| measure(&Running::start(forwarder, &Build::Own, &baselines)?));
         rates.into_iter().collect::<Result<Vec<[f64; 2]>>>()
     };
     let turns: Vec<Vec<[f64; 2]>> = vccv_lab::on_own_thread(|| (0..turns).map(turn).collect())?;
@@ -71,6 +73,16 @@ pub fn rates(turns: usize) -> Result<Vec<Rate>> {
         cost: median(&|turn, length| turn[0][length] / turn[index][length]),
     };
     Ok(FORWARDERS.into_iter().enumerate().map(rate).collect())
+}
+
+/// The forwarding core's time for one short frame, among this many VLANs or on a whole port.
+pub fn frame_ns(build: &Build, vlans: u16) -> Result<f64> {
+    let baselines = Baselines::load()?;
+    vccv_lab::on_own_thread(|| {
+        usage::pin_to(CPUS[1])?;
+        Ok(1e9
+            / Running::start(Forwarder::Vccv(vlans), build, &baselines)?.rate(LENGTHS[0], TURN)?)
+    })
 }
 
 pub fn cuts(turns: u32) -> Result<Vec<Cut>> {
