@@ -49,3 +49,38 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, interface: eth0 }
             exp_annotations: { summary: eth0 cannot carry sessions; run vccvctl stats }
+  - name: Services raise alerts while every session is Up
+    interval: 1m
+    input_series:
+      - { series: vccv_sessions, values: 20x10 }
+      - { series: vccv_sessions_up, values: 20x10 }
+      - { series: vccv_sessions_unmonitored, values: 0x10 }
+      - { series: vccv_sessions_admin_down, values: 0x10 }
+      - { series: 'vccv_services{status="up"}', values: 10x4 5x5 }
+      - { series: 'vccv_services{status="degraded"}', values: 0x4 3x5 }
+      - { series: 'vccv_services{status="down"}', values: 0x4 2x5 }
+      - { series: 'vccv_services{status="standby"}', values: 4x10 }
+      - { series: 'vccv_services{status="shutdown"}', values: 1x10 }
+      - { series: 'vccv_service_outages_total{name="acme"}', values: 0x4 1+1x5 }
+      - { series: 'vccv_service_outages_total{name="once"}', values: 0x4 1x5 }
+      - { series: 'vccv_service_outages_total{name="cleared"}', values: 9x4 0x5 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 4m, exp_samples: [] }
+    alert_rule_test:
+      - { alertname: VccvSessionsDown, eval_time: 10m, exp_alerts: [] }
+      - { alertname: VccvServicesDegraded, eval_time: 9m, exp_alerts: [] }
+      - alertname: VccvServicesDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, status: down }
+            exp_annotations: { summary: 2 services are down; run vccvctl services --status down }
+      - alertname: VccvServicesDegraded
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, status: degraded }
+            exp_annotations: { summary: 3 services have lost a pseudowire; run vccvctl services --status degraded }
+      - alertname: VccvServiceFlapping
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, name: acme }
+            exp_annotations: { summary: Service acme keeps going down; run vccvctl services acme }

@@ -6,6 +6,23 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "vccvd on {{ $labels.instance }} does not answer" }
+      # Standby and shutdown are no outage, so no rule counts them.
+      - alert: VccvServicesDown
+        expr: vccv_services{status="down"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $value }} services are down; run vccvctl services --status down" }
+      - alert: VccvServicesDegraded
+        expr: vccv_services{status="degraded"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $value }} services have lost a pseudowire; run vccvctl services --status degraded" }
+      # This rule needs session_metrics. It finds outages too short for VccvServicesDown.
+      - alert: VccvServiceFlapping
+        expr: increase(vccv_service_outages_total[10m]) > 3
+        labels: { severity: warning }
+        annotations: { summary: "Service {{ $labels.name }} keeps going down; run vccvctl services {{ $labels.name }}" }
+      # Sessions include IP peers and MEPs, which belong to no service.
       - alert: VccvSessionsDown
         expr: vccv_sessions - vccv_sessions_up - vccv_sessions_admin_down - vccv_sessions_unmonitored > 0
         for: 1m
