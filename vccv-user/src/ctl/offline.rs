@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::doctor::{Finding, Grade, examine_with};
+use super::doctor::{self, Finding, Grade, examine_with};
 use super::{Reply, changes, table};
 use crate::api::Request;
 use crate::config::{Config, Reader, Session, read_text};
@@ -103,11 +103,12 @@ pub fn doctor(
     interfaces.extend(config.mentions.keys().cloned());
     interfaces.sort();
     let sockets = [socket, &config.context.daemon.socket];
-    let running = sockets
-        .iter()
-        .find_map(|socket| Reply::request(socket, &Request::Stats).ok()?.parse().ok());
-    let findings =
+    let ask = |socket: &Path| Reply::request(socket, &Request::Stats).ok()?.parse().ok();
+    let (answering, running) =
+        sockets.into_iter().find_map(|socket| Some((socket, ask(socket)?))).unzip();
+    let mut findings =
         examine_with(&config, &config.context.daemon.pin_dir, &interfaces, running.as_ref())?;
+    findings.extend(answering.map(doctor::services::examine));
     if json {
         writeln!(out, "{}", json!({ "findings": findings }))?;
     } else {

@@ -15,7 +15,7 @@ use crate::api::{
 
 const HEADING: [&str; 8] =
     ["NAME", "STATUS", "FOR", "CIRCUIT", "ACTIVE", "OUTAGES", "UNAVAILABLE", "WHY"];
-const LIST_DOWN: &str = "`vccvctl services --status down`";
+pub const LIST_DOWN: &str = "`vccvctl services --status down`";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -50,6 +50,12 @@ pub fn fetch(socket: &Path, query: ServiceQuery) -> Result<Services> {
     Reply::request_services(socket, &ServiceRequest::Services(query))?.parse()
 }
 
+/// The first `limit` of the services that are down, and how many there are in all.
+pub fn fetch_down(socket: &Path, limit: usize) -> Result<Services> {
+    let (status, limit) = (Some(ServiceStatus::Down), Some(limit));
+    fetch(socket, ServiceQuery { status, limit, ..ServiceQuery::default() })
+}
+
 /// Writes a line if any service is down, or, given a session's name, if that session's service is.
 /// Sessions alone can hide an outage: BFD stays Up while a customer's port is dead.
 pub fn note_outage(out: &mut dyn Write, socket: &Path, session: Option<String>) -> io::Result<()> {
@@ -61,8 +67,7 @@ pub fn note_outage(out: &mut dyn Write, socket: &Path, session: Option<String>) 
             writeln!(out, "The service {} is down: {}; see {LIST_DOWN}", s.name, s.reason)
         });
     }
-    let status = Some(ServiceStatus::Down);
-    match fetch(socket, ServiceQuery { status, limit: Some(1), ..ServiceQuery::default() }) {
+    match fetch_down(socket, 1) {
         Ok(reply) => match reply.matched.unwrap_or(reply.services.len()) {
             0 => Ok(()),
             1 => writeln!(out, "1 service is down; see {LIST_DOWN}"),

@@ -3,6 +3,7 @@
 
 mod holders;
 mod hooks;
+pub(super) mod services;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs;
