@@ -21,17 +21,18 @@ const SHARED_PORTS: u32 = 10;
 pub const MOST_OTHERS: u32 = SHARED_PORTS * 4000;
 /// This pseudowire comes and goes, on a VLAN that none of the others has.
 const ADDED: u32 = MOST_OTHERS + SHARED_PORTS;
-/// This one of the others is withdrawn and mapped again.
+/// The pseudowire with this number is withdrawn and mapped again.
 const SIGNALLED: u32 = 1;
-/// A reload changes this one of the others.
+/// A reload changes the pseudowire with this number.
 const STATIC: u32 = 2;
 
 /// A change is repeated this often, unless that takes longer than [`TIME_FOR_EACH`].
 const ROUNDS: usize = 101;
 const FEWEST_ROUNDS: usize = 5;
 const TIME_FOR_EACH: Duration = Duration::from_secs(4);
-/// The pause between changes lets work that the daemon put off be done, and be counted.
-const PAUSE: Duration = Duration::from_millis(10);
+/// The pause between changes lets work that the daemon put off be done, and be counted. It is
+/// longer than the 20 ms that the daemon's policer asks between one pseudowire's status messages.
+const PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -47,6 +48,7 @@ enum Change {
 }
 
 impl Change {
+    /// The changes are in the order of their declaration, so a change is an index of its timing.
     const ALL: [Self; 7] = [
         Self::AddAndRemove,
         Self::LdpMapping,
@@ -132,10 +134,21 @@ pub fn markdown(costs: &[ChangeCosts]) -> Result<String> {
             )?;
         }
     }
+    out += "\n";
+    for ChangeCosts { build, timings, .. } in costs {
+        let [a, b] = timings.each_ref().map(|timings| {
+            timings[Change::Reload as usize].median_ms / timings[Change::Check as usize].median_ms
+        });
+        writeln!(
+            out,
+            "- A reload over the reading of its file, {}: {a:.2} beside {few}, and {b:.2} beside {many}.",
+            build.name()
+        )?;
+    }
     Ok(out)
 }
 
-/// One of the others. They all forward, and those with odd numbers are signalled by LDP.
+/// The table of one of the other pseudowires. They all forward, and those with odd numbers are signalled by LDP.
 fn other(index: u32) -> String {
     let keys = format!(
         "next_hop_mac = '{}'\nforward = true\nattachment_circuit = '{}'\ncircuit_vlan = {}\n",

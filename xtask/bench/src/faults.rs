@@ -25,6 +25,8 @@ use super::report::grouped;
 pub const PORTS: u32 = 64;
 /// A port fails this often.
 const PERIOD: Duration = Duration::from_millis(20);
+/// A fault should reach the peer within this many milliseconds.
+const TARGET_MS: f64 = 50.0;
 /// A fault is lost if the peer has not heard of it this long after the work has ended.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -69,6 +71,8 @@ struct Delays {
     faults: usize,
     median_ms: f64,
     worst_ms: f64,
+    /// These faults reached the peer, but later than [`TARGET_MS`].
+    late: usize,
     /// The peer never heard of these faults, or of their ends.
     lost: usize,
     /// No fault was made in these periods, because every port was waiting for the daemon.
@@ -93,6 +97,7 @@ impl From<Samples> for Delays {
             faults: samples.delays_ms.len(),
             median_ms: quantile(&mut samples.delays_ms, 0.5),
             worst_ms: quantile(&mut samples.delays_ms, 1.0),
+            late: samples.delays_ms.iter().filter(|&&delay| delay > TARGET_MS).count(),
             lost: samples.lost,
             skipped: samples.skipped,
             host_stalls: samples.host_stalls,
@@ -132,17 +137,25 @@ pub fn markdown(all: &[Faults]) -> Result<String> {
         bulk.interval_us.map_or("no BFD".into(), |us| format!("BFD at {}", Micros(us.into())));
     let mut out = format!(
         "\n## A circuit's fault\n\nThe reload adds {} pseudowires with {check}, and the restart hands them over.\n\n\
-         | During | Build | It took | Faults | Median | Worst | Lost | Skipped | Host stalls (longest) |\n\
-         |---|---|--:|--:|--:|--:|--:|--:|--:|\n",
+         | During | Build | It took | Faults | Median | Worst | Over {TARGET_MS} ms | Lost | Skipped | Host stalls (longest) |\n\
+         |---|---|--:|--:|--:|--:|--:|--:|--:|--:|\n",
         grouped(bulk.sessions.into())
     );
     for (row, work) in ["Nothing", "A reload", "A restart"].into_iter().enumerate() {
         for Faults { build, quiet, reload, restart, .. } in all {
-            let Delays { work_seconds, faults, median_ms, worst_ms, lost, skipped, host_stalls } =
-                [quiet, reload, restart][row];
+            let Delays {
+                work_seconds,
+                faults,
+                median_ms,
+                worst_ms,
+                late,
+                lost,
+                skipped,
+                host_stalls,
+            } = [quiet, reload, restart][row];
             writeln!(
                 out,
-                "| {work} | {} | {work_seconds:.1} s | {faults} | {median_ms:.1} ms | {worst_ms:.1} ms | {lost} | {skipped} | {host_stalls} |",
+                "| {work} | {} | {work_seconds:.1} s | {faults} | {median_ms:.1} ms | {worst_ms:.1} ms | {late} | {lost} | {skipped} | {host_stalls} |",
                 build.name()
             )?;
         }

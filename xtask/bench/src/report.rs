@@ -115,10 +115,11 @@ impl Results {
 
     pub fn markdown(&self) -> Result<String> {
         let veth = self.veth.name();
-        let mut out = format!(
-            "{}; {veth} veth. Each row is a run of {} s at multiplier 3.\n",
-            self.host, self.seconds
-        );
+        let mut out = format!("{}; {veth} veth.", self.host);
+        if !(self.capacity.is_empty() && self.fixed.is_empty() && self.overloads.is_empty()) {
+            write!(out, " Each load runs for {} s at multiplier 3.", self.seconds)?;
+        }
+        out += "\n";
         if !self.capacity.is_empty() {
             write!(out, "\n## Most sessions\n\n{HEADING}")?;
         }
