@@ -8,3 +8,4 @@ mod server;
 mod tc_far_pe;
 mod vlan_devices;
 mod vrfs;
+mod wire;

@@ -106,6 +106,9 @@ impl Lab {
         self.wire.run(&format!(
             "ethtool -K {port} txvlan off tx-vlan-stag-hw-insert off tso off gro on"
         ))?;
+        // A veth with TSO hands each frame to the sending CPU's own backlog, which a busy kernel may
+        // serve late. Without it, a socket's frames all join the port's one ring, in order.
+        self.side(side).run(&format!("ethtool -K {name} tso off"))?;
         self.side(side).ip(&format!("link set {name} up")).map(drop)
     }
 
