@@ -2,7 +2,7 @@
 
 use vccv_lab::failover::Failover;
 
-use crate::support::customers::FORWARD;
+use crate::support::customers::{FORWARD, assert_lossless};
 use crate::support::pe::*;
 use crate::support::restarts::endless_restart;
 use crate::support::signalling::{ldp, peer_status, signalled};
@@ -37,21 +37,6 @@ fn settles_on(pair: &Failover, name: &str) {
     for daemon in &pair.daemons {
         peer_status(daemon, if name == "pw0" { "pw1" } else { "pw0" }, 0x20);
     }
-}
-
-#[track_caller]
-fn assert_lossless(customers: &[Customer; 2], work: impl FnOnce()) {
-    let mut back = None;
-    let forth = customers[0].stream(&customers[1], || {
-        back = Some(customers[1].stream(&customers[0], || {
-            work();
-            Ok(())
-        })?);
-        Ok(())
-    });
-    let counts =
-        [forth.unwrap(), back.unwrap()].map(|delivery| (delivery.lost(), delivery.duplicates()));
-    assert_eq!(counts, [(0, 0); 2]);
 }
 
 fn cut(pair: &Failover) {

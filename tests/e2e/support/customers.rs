@@ -39,3 +39,26 @@ pub fn assert_connected(from: &Customer, to: &Customer, host: usize) {
     });
     assert!(received == sent);
 }
+
+/// Runs `work` under numbered frames both ways, of which none may be lost or repeated.
+#[track_caller]
+pub fn assert_lossless(customers: &[Customer; 2], work: impl FnOnce()) {
+    assert_lossless_in(&[], customers, work);
+}
+
+/// Like [`assert_lossless`], with frames in each of some VLANs.
+#[track_caller]
+pub fn assert_lossless_in(vlans: &[u16], [a, b]: &[Customer; 2], work: impl FnOnce()) {
+    let mut back = None;
+    let forth = a.stream_in(vlans, b, || {
+        back = Some(b.stream_in(vlans, a, || {
+            work();
+            Ok(())
+        })?);
+        Ok(())
+    });
+    let deliveries = [forth.unwrap(), back.unwrap()];
+    let counts = deliveries.each_ref().map(|delivery| (delivery.lost(), delivery.duplicates()));
+    let losers = deliveries.each_ref().map(|delivery| delivery.vlans_with_losses());
+    assert_eq!(counts, [(0, 0); 2], "the VLANs that lost frames each way are {losers:?}");
+}

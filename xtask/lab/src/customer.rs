@@ -1,6 +1,6 @@
 //! A customer's host, and a stream of numbered frames between two of them.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{scope, sleep};
@@ -25,6 +25,7 @@ pub struct Customer {
 pub struct Delivery {
     /// Each frame's time and number.
     arrivals: Vec<(Duration, u32)>,
+    vlans: Vec<u16>,
 }
 
 impl Customer {
@@ -55,20 +56,35 @@ impl Customer {
     /// Sends a frame every millisecond. `work` starts once frames arrive, and the stream ends once
     /// they arrive after it.
     pub fn stream(&self, to: &Self, work: impl FnOnce() -> Result<()>) -> Result<Delivery> {
+        self.stream_in(&[], to, work)
+    }
+
+    /// Like [`Self::stream`], with a frame every millisecond in each of `vlans`, or an untagged one
+    /// if there are none. A frame that arrives in another VLAN than its own counts as lost.
+    pub fn stream_in(
+        &self,
+        vlans: &[u16],
+        to: &Self,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<Delivery> {
         let (sender, receiver) = (self.socket()?, to.socket()?);
+        let at_once = vlans.len().max(1) as u32;
         // The number of the last frame that was sent, and of the last one to send.
-        let (sent, last) = (AtomicU32::new(0), AtomicU32::new(600_000));
+        let (sent, last) = (AtomicU32::new(0), AtomicU32::new(600_000 * at_once));
         let arrived = AtomicU32::new(0);
         let receive = || {
             let mut arrivals: Vec<(Duration, u32)> = Vec::new();
-            while sent.load(Relaxed) < last.load(Relaxed) {
+            let mut is_over = false;
+            while !is_over {
+                // One more look follows the end, for frames that a later one has overtaken.
+                is_over = sent.load(Relaxed) >= last.load(Relaxed);
                 let frames = receiver.collect(10 * PERIOD)?;
                 arrivals.extend(
-                    frames.iter().filter_map(|(time, frame)| Some((*time, number(frame)?))),
+                    frames.iter().filter_map(|(time, frame)| Some((*time, number(frame, vlans)?))),
                 );
                 arrived.store(arrivals.last().map_or(0, |&(_, number)| number), Relaxed);
             }
-            anyhow::Ok(Delivery { arrivals })
+            anyhow::Ok(Delivery { arrivals, vlans: vlans.to_vec() })
         };
         let wait_for_frames = || {
             let (goal, start) = (sent.load(Relaxed) + 20, Instant::now());
@@ -80,8 +96,9 @@ impl Customer {
         };
         let send = || {
             while sent.load(Relaxed) < last.load(Relaxed) {
-                let number = (sent.fetch_add(1, Relaxed) + 1).to_be_bytes();
-                sender.send(&[&[0xff; 6][..], &[2; 6], &ETHERTYPE, &number, &[0; 42]].concat())?;
+                for _ in 0..at_once {
+                    sender.send(&frame(sent.fetch_add(1, Relaxed) + 1, vlans))?;
+                }
                 sleep(PERIOD);
             }
             anyhow::Ok(())
@@ -107,8 +124,22 @@ impl Drop for End<'_> {
     }
 }
 
-fn number(frame: &[u8]) -> Option<u32> {
-    Some(u32::from_be_bytes(*frame.get(12..)?.strip_prefix(&ETHERTYPE)?.first_chunk()?))
+/// The numbers go round the VLANs.
+fn vlan_of(number: u32, vlans: &[u16]) -> Option<u16> {
+    Some(vlans[(number as usize).checked_rem(vlans.len())?])
+}
+
+fn frame(number: u32, vlans: &[u16]) -> Vec<u8> {
+    let tag =
+        vlan_of(number, vlans).map_or(Vec::new(), |id| [[0x81, 0], id.to_be_bytes()].concat());
+    [&[0xff; 6][..], &[2; 6], &tag, &ETHERTYPE, &number.to_be_bytes(), &[0; 42]].concat()
+}
+
+/// The number of a frame that is just as it was sent.
+fn number(arrived: &[u8], vlans: &[u16]) -> Option<u32> {
+    let at = if vlans.is_empty() { 14 } else { 18 };
+    let number = u32::from_be_bytes(*arrived.get(at..)?.first_chunk()?);
+    (arrived == frame(number, vlans)).then_some(number)
 }
 
 impl Delivery {
@@ -126,6 +157,12 @@ impl Delivery {
         let span =
             numbers.iter().max().zip(numbers.iter().min()).map(|(last, first)| last - first + 1);
         span.unwrap_or(0) as usize - numbers.len()
+    }
+
+    pub fn vlans_with_losses(&self) -> BTreeSet<u16> {
+        let numbers = Vec::from_iter(BTreeSet::from_iter(self.numbers()));
+        let missing = numbers.windows(2).flat_map(|pair| pair[0] + 1..pair[1]);
+        missing.filter_map(|number| vlan_of(number, &self.vlans)).collect()
     }
 
     pub fn duplicates(&self) -> usize {
