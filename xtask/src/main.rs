@@ -7,6 +7,7 @@ mod lab;
 mod released;
 mod setup;
 mod shell;
+mod suites;
 mod test;
 mod vm;
 
@@ -23,9 +24,9 @@ enum Task {
     Setup,
     /// Compile the XDP programs and update the checked-in objects
     BuildEbpf,
-    /// Run every test, those that need root included
+    /// Run the unit and end-to-end tests, those that need root included
     Test(test::Options),
-    /// Check that programs written against the release still compile
+    /// Check that programs written against either release still compile
     CheckReleased,
     /// Run two daemons, cut some pseudowires, and watch a backup take a customer's frames over
     Demo(Forwarded),

@@ -1,5 +1,5 @@
-//! The released commit: its programs, which the upgrade tests start from, and its
-//! tests and lab, which must still compile against today's library.
+//! The released commits: their programs, which the upgrade tests start from, and their
+//! tests and labs, which must still compile against today's library.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,16 @@ use anyhow::{Context, Result};
 
 use crate::shell::{cargo, output, run, target_dir, workspace};
 
-const COMMIT: &str = "566460714b79393204388ecea911827ac1886ba7";
+struct Release {
+    /// The name of its folders, by which the tests know it.
+    name: &'static str,
+    commit: &'static str,
+}
+
+const RELEASES: [Release; 2] = [
+    Release { name: "first", commit: "566460714b79393204388ecea911827ac1886ba7" },
+    Release { name: "second", commit: "dfec48476c6cd95fc9056dbcce5de2866d90f460" },
+];
 
 fn git() -> Command {
     let mut command = Command::new("git");
@@ -17,12 +26,19 @@ fn git() -> Command {
     command
 }
 
-/// The folder for all that is made from the commit.
-fn folder() -> Result<PathBuf> {
-    output(git().args(["cat-file", "-e", COMMIT])).with_context(|| {
-        format!("this clone lacks the released commit, {COMMIT}; run `git fetch --unshallow`")
-    })?;
-    Ok(target_dir().join("released").join(&COMMIT[..7]))
+fn folder() -> PathBuf {
+    target_dir().join("released")
+}
+
+impl Release {
+    /// The folder for all that is made from its commit.
+    fn folder(&self) -> Result<PathBuf> {
+        let commit = self.commit;
+        output(git().args(["cat-file", "-e", commit])).with_context(|| {
+            format!("this clone lacks the released commit {commit}; run `git fetch --unshallow`")
+        })?;
+        Ok(folder().join(self.name))
+    }
 }
 
 /// Cargo never looks for changes in a git checkout, so it would take another commit's build of
@@ -47,38 +63,43 @@ pub fn install_from_git(root: &Path, revision: Option<&str>) -> Result<()> {
     run(command.arg("--debug").arg("--target-dir").arg(target_dir()))
 }
 
-/// Builds the released programs once, and returns the folder that holds them.
+/// Builds each release's programs once. Returns the folder that holds them, in `NAME/bin`.
 pub fn programs() -> Result<PathBuf> {
-    let root = folder()?;
-    let programs = root.join("bin");
-    if !["vccvd", "vccvctl"].iter().all(|name| programs.join(name).exists()) {
-        install_from_git(&root, Some(COMMIT))?;
+    for release in &RELEASES {
+        let root = release.folder()?;
+        if !["vccvd", "vccvctl"].iter().all(|name| root.join("bin").join(name).exists()) {
+            install_from_git(&root, Some(release.commit))?;
+        }
     }
-    Ok(programs)
+    Ok(folder())
 }
 
-/// Compiles the released tests, fuzz targets and lab against the library in the work tree.
+/// Compiles each release's tests, fuzz targets and lab against the library in the work tree.
 pub fn check_library() -> Result<()> {
-    let dir = folder()?.join("callers");
+    RELEASES.iter().try_for_each(check_callers)
+}
+
+fn check_callers(release: &Release) -> Result<()> {
+    let (dir, Release { name, commit }) = (release.folder()?.join("callers"), release);
     fs::remove_dir_all(&dir).ok();
-    // A folder deeper than in the repository, or cargo would mix them up with today's packages.
-    let sources = dir.join("released");
+    // Cargo tells packages apart by their paths in the workspace, so each release gets its own.
+    let sources = dir.join(name);
     fs::create_dir_all(&sources)?;
     let archive = dir.join("sources.tar");
-    run(git().args(["archive", COMMIT, "tests", "xtask/lab", "--output"]).arg(&archive))?;
+    run(git().args(["archive", commit, "tests", "xtask/lab", "--output"]).arg(&archive))?;
     run(Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(&sources))?;
 
     let library = |name: &str| format!("path = {:?}", workspace().join(name));
-    let manifest = output(git().args(["show", &format!("{COMMIT}:Cargo.toml")]))?;
+    let manifest = output(git().args(["show", &format!("{commit}:Cargo.toml")]))?;
     let shared = manifest.find("[workspace.package]").context("the manifest has no package")?;
     let shared = manifest[shared..]
         .replace("path = \"vccv-common\"", &library("vccv-common"))
         .replace("path = \"vccv-user\"", &library("vccv-user"))
-        .replace("path = \"xtask/lab\"", "path = \"released/xtask/lab\"");
-    let members = r#"["released/tests", "released/tests/fuzz", "released/xtask/lab"]"#;
+        .replace("path = \"xtask/lab\"", &format!("path = \"{name}/xtask/lab\""));
+    let members = ["tests", "tests/fuzz", "xtask/lab"].map(|member| format!("{name}/{member}"));
     fs::write(
         dir.join("Cargo.toml"),
-        format!("[workspace]\nresolver = \"3\"\nmembers = {members}\n{shared}\n"),
+        format!("[workspace]\nresolver = \"3\"\nmembers = {members:?}\n{shared}\n"),
     )?;
     let fuzz = sources.join("tests/fuzz/Cargo.toml");
     let fuzz_manifest = fs::read_to_string(&fuzz)?
@@ -93,7 +114,7 @@ pub fn check_library() -> Result<()> {
     let mut check = cargo();
     check.args(["check", "--workspace", "--all-targets", "--manifest-path"]);
     run(check.arg(dir.join("Cargo.toml")).arg("--target-dir").arg(target_dir()))
-        .context("a program written against the release no longer compiles")
+        .with_context(|| format!("a program written against the {name} release no longer compiles"))
 }
 
 #[cfg(test)]

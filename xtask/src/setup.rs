@@ -15,14 +15,9 @@ pub const LAB: &[Tool] =
     &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool"), ("ping", "iputils-ping")];
 pub const PEERS: &[Tool] = &[("bird", "bird2"), ("/usr/lib/frr/bfdd", "frr")];
 pub const FORWARDERS: &[Tool] = &[("ovs-vswitchd", "openvswitch-switch")];
-pub const INSPECTORS: &[Tool] = &[
-    ("tshark", "tshark"),
-    ("bpftool", "bpftool"),
-    ("promtool", "prometheus"),
-    ("tmux", "tmux"),
-    ("lintian", "lintian"),
-    ("systemd-analyze", "systemd"),
-];
+pub const INSPECTORS: &[Tool] =
+    &[("tshark", "tshark"), ("bpftool", "bpftool"), ("promtool", "prometheus"), ("tmux", "tmux")];
+pub const PACKAGE_INSPECTORS: &[Tool] = &[("lintian", "lintian"), ("systemd-analyze", "systemd")];
 pub const PACKAGING: &[Tool] = &[("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")];
 pub const VM: &[Tool] = &[
     ("/usr/share/doc/busybox-static/copyright", "busybox-static"),
@@ -39,7 +34,9 @@ pub const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
 const BPF_LINKER_VERSION: &str = "0.13.0";
 
 pub fn everything() -> Result<()> {
-    install(&[LAB, PEERS, FORWARDERS, INSPECTORS, PACKAGING, VM, LLVM].concat())?;
+    install(
+        &[LAB, PEERS, FORWARDERS, INSPECTORS, PACKAGE_INSPECTORS, PACKAGING, VM, LLVM].concat(),
+    )?;
     crate::vm::prepare()?;
     bpf_toolchain().map(drop)
 }
@@ -51,6 +48,10 @@ pub fn fuzzer() -> Result<()> {
         run(cargo().args(["install", "cargo-fuzz", "--locked", "--version", "0.13.2"]))?;
     }
     Ok(())
+}
+
+pub fn has(tools: &[Tool]) -> bool {
+    tools.iter().all(|(file, _)| find(file).is_some())
 }
 
 pub fn install(tools: &[Tool]) -> Result<()> {

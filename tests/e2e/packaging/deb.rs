@@ -64,7 +64,7 @@ impl Drop for Guard {
 }
 
 #[test]
-#[ignore = "needs root; run `cargo xtask test`"]
+#[ignore = "needs root; run `cargo xtask test --builds`"]
 fn the_package_is_clean_brings_a_pseudowire_up_and_upgrades_without_a_flap() {
     let lab = Lab::bridged().unwrap();
     std::thread::scope(|scope| drop(scope.spawn(|| package_life(&lab))));

@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::support::*;
 
 #[test]
-#[ignore = "needs root; run `cargo xtask test`"]
+#[ignore = "needs root; run `cargo xtask test --builds`"]
 fn an_install_from_a_git_url_brings_a_pseudowire_up() {
     let (lab, bin) = (
         Lab::bridged().unwrap(),

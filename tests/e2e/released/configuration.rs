@@ -1,4 +1,4 @@
-//! Configuration files that were written for the release still mean what they meant.
+//! Configuration files that were written for a release still mean what they meant.
 
 use test_case::test_case;
 use vccv_user::config::{Config, Session};
@@ -75,7 +75,34 @@ fn describe_session(s: &Session) -> String {
     out + &describe_wire(s)
 }
 
-/// Where the release was wrong: a session, the text in its lines, and the right text.
+/// What the second release added to the settings and to each session.
+fn describe_additions(config: &Config) -> String {
+    let (mut out, d) = (String::from("added to daemon\n"), &config.context.daemon);
+    describe!(out; d.core_interfaces, d.transmit, d.transmit_queue, d.overload_limit);
+    describe!(out; d.max_circuits, d.prepared_veths, d.include);
+    if let Some(ldp) = &config.context.ldp {
+        describe!(out; ldp.vrf);
+    }
+    for s in &config.sessions {
+        out += &format!("added to {}\n", s.name);
+        describe!(out; s.description, s.admin_down_fails, s.traffic_class);
+        if let Some(routing) = &s.routing {
+            describe!(out; routing.vrf, routing.takes_labels);
+        }
+        if let Some(n) = s.negotiation() {
+            describe!(out; n.ignore_mtu);
+        }
+        let Some(pw) = &s.service else { continue };
+        describe!(out; pw.standby, pw.requires_pings);
+        if let Some(f) = &pw.forward {
+            describe!(out; f.vlan, f.is_tagged_mode, f.keeps_vlan, f.class);
+            describe!(out; f.backup_for, f.is_revertive);
+        }
+    }
+    out
+}
+
+/// Where the first release was wrong: a session, the text in its lines, and the right text.
 const CORRECTIONS: &[[&str; 3]] = &[
     // LSP ping is offered by default.
     ["ldp", "cc: 15, cv: 20,", "cc: 15, cv: 22,"],
@@ -95,17 +122,39 @@ fn corrected(released: &str) -> String {
     released.lines().map(correct).collect()
 }
 
+/// Returns a released file's configuration, and what its release made of it.
+fn load(name: &str) -> (Config, String) {
+    let path = source(&format!("tests/released/{name}.toml"));
+    (Config::load(&path).unwrap(), std::fs::read_to_string(path.with_extension("read")).unwrap())
+}
+
+fn describe(config: &Config) -> String {
+    describe_settings(config) + &config.sessions.iter().map(describe_session).collect::<String>()
+}
+
+#[track_caller]
+fn assert_same_lines(read: &str, expected: &str) {
+    for (number, (read, expected)) in (1..).zip(read.lines().zip(expected.lines())) {
+        assert_eq!(read, expected, "line {number}");
+    }
+    assert_eq!(read.lines().count(), expected.lines().count());
+}
+
 #[test_case("example"; "example")]
 #[test_case("backup"; "backup")]
 #[test_case("every-key"; "every-key")]
-fn a_released_configuration_reads_as_it_did(name: &str) {
-    let path = source(&format!("tests/released/{name}.toml"));
-    let config = Config::load(&path).unwrap();
-    let sessions: String = config.sessions.iter().map(describe_session).collect();
-    let read = describe_settings(&config) + &sessions;
-    let expected = corrected(&std::fs::read_to_string(path.with_extension("read")).unwrap());
-    for (number, (read, expected)) in (1..).zip(read.lines().zip(expected.lines())) {
-        assert_eq!(read, expected, "{name}.read, line {number}");
-    }
-    assert_eq!(read.lines().count(), expected.lines().count());
+fn a_file_of_the_first_release_reads_as_it_did(name: &str) {
+    let (config, released) = load(name);
+    assert_same_lines(&describe(&config), &corrected(&released));
+}
+
+#[test_case("example"; "example")]
+#[test_case("backup"; "backup")]
+#[test_case("hook"; "hook")]
+#[test_case("lan"; "lan")]
+#[test_case("routed"; "routed")]
+#[test_case("new-keys"; "new-keys")]
+fn a_file_of_the_second_release_reads_as_it_did(name: &str) {
+    let (config, released) = load(&format!("second/{name}"));
+    assert_same_lines(&(describe(&config) + &describe_additions(&config)), &released);
 }

@@ -2,4 +2,8 @@
 
 mod baselines;
 mod configuration;
+mod names;
+mod network;
+mod socket;
+mod state_files;
 mod upgrade;

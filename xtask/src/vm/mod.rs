@@ -1,12 +1,14 @@
 //! Runs tests on Debian's 6.1 kernel under QEMU, in two guests. Both see this machine's files
 //! read-only. Their NICs are joined in pairs, and none leads out.
 
+mod console;
 mod qemu;
 mod server;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
@@ -20,24 +22,10 @@ enum Guest {
     Server,
 }
 
+/// A guest starts its tests within a minute, even on a busy host.
+const BOOT_LIMIT: Duration = Duration::from_secs(150);
 /// The tests that need the server.
-const SERVER_TESTS: &str = "guest::server::";
-/// The tests that depend on the kernel's version, or on drivers that a host may lack.
-/// A daemon takes seconds to start here, so the list leaves out what the server's tests cover.
-const TESTS: &[&str] = &[
-    "guest::",
-    "bursts::frames_of_mixed_lengths",
-    "bursts::what_a_driver_refuses",
-    "a_port_is_a_wire",
-    "takes_no_redirects",
-    "kernel_routes::xdp_stands_in",
-    "classifier::",
-    "near_misses::oam_is_noted",
-    "sockets::",
-    "queue_counts",
-    "jumbo_frames",
-    "past_the_grace",
-];
+pub const SERVER_TESTS: &str = "guest::server::";
 const MODULES: &[&str] = &[
     "virtio_pci",
     "9pnet_virtio",
@@ -129,24 +117,14 @@ fn quoted(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
 }
 
-/// The full names of the tests in a `--list`ing that the patterns pick. Each must pick one.
-fn select<'a>(listing: &'a str, patterns: &[&str]) -> Result<Vec<&'a str>> {
-    let names = || listing.lines().filter_map(|line| line.strip_suffix(": test"));
-    for pattern in patterns {
-        ensure!(names().any(|name| name.contains(pattern)), "no test's name contains {pattern:?}");
-    }
-    Ok(names().filter(|name| patterns.iter().any(|pattern| name.contains(pattern))).collect())
-}
-
-/// Runs the test `program`. `paths` are variables for it, and `words` others as `env` takes them.
+/// Runs the named `tests` of `program`. `paths` are variables for it, and `words` others as `env`
+/// takes them.
 pub fn test(
     paths: &[(&str, PathBuf)],
     words: &[String],
     program: &str,
-    filter: Option<&str>,
+    tests: &[&str],
 ) -> Result<()> {
-    let listing = output(Command::new(program).arg("--list"))?;
-    let tests = select(&listing, &filter.map_or(TESTS.to_vec(), |filter| vec![filter]))?;
     let (server, bare): (Vec<&str>, _) =
         tests.iter().partition(|name| name.starts_with(SERVER_TESTS));
     let run_in = |guest: Guest, tests: &[&str]| {
@@ -238,25 +216,15 @@ fn boot(guest: Guest, command: &str, count: usize) -> Result<()> {
             qemu.args(["-netdev", &format!("hubport,id={id},hubid={pair}"), "-device", &device]);
         }
     }
-    let ended = output(qemu.stdin(Stdio::null()));
-    let console = String::from_utf8_lossy(&fs::read(log).unwrap_or_default()).into_owned();
+    let messages = dir.join("qemu.log");
+    qemu.stdin(Stdio::null()).stderr(fs::File::create(&messages)?);
+    let ended = console::run(&mut qemu, &log, BOOT_LIMIT);
+    let console = console::read(&log);
     print!("{console}");
-    ended?;
+    ended.with_context(|| format!("QEMU said: {}", console::read(&messages).trim()))?;
     ensure!(
         console.contains(&format!(". {count} passed; 0 failed")),
         "not all of the {count} tests passed on Linux {release}"
     );
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::select;
-
-    #[test]
-    fn a_pattern_that_picks_no_test_is_an_error() {
-        let listing = "links::jumbo: test\nvm::bond: test\nvm::vlan: test\n\n3 tests, 0 benchmarks";
-        assert_eq!(select(listing, &["vm::", "bond"]).unwrap(), ["vm::bond", "vm::vlan"]);
-        assert!(select(listing, &["vm::", "renamed"]).unwrap_err().to_string().contains("renamed"));
-    }
 }

@@ -111,7 +111,7 @@ fn jumbo_frames_cross_virtio_net_after_its_mtu_is_raised() {
 fn the_released_daemon_is_upgraded_although_virtio_nets_mtu_was_raised() {
     let lab = lab_on(VIRTIO, 1500);
     let (program, released) = (lab.file("pe-a.vccvd"), std::env::var("VCCV_RELEASED").unwrap());
-    install(format!("{released}/vccvd").as_ref(), &program).unwrap();
+    install(format!("{released}/first/bin/vccvd").as_ref(), &program).unwrap();
     let config = |side| format!("# No transmit key.\n{GRACE}") + &pseudowires(side, 0..1, SLOW);
     let [mut a, b] = Vccvd::pair(&lab, config).unwrap();
     lab.side(A)
