@@ -54,11 +54,6 @@ impl Port {
         Ok(Self { mac: top.mac, tags, devices, active, spreads, ifindex, addressed })
     }
 
-    /// The index of the interface itself, which may be above its devices.
-    pub fn ifindex(&self) -> u32 {
-        self.ifindex
-    }
-
     /// Those of a list that exist and suit us, with their names. `None` for an empty list.
     pub fn resolve_all(names: &[String], tables: &Tables) -> Option<Vec<(String, Self)>> {
         let port = |name: &String| Some((name.clone(), Self::resolve(name, tables).ok()?));

@@ -116,11 +116,11 @@ impl Findings {
     fn route(&mut self, far_pe: &FarPe, listed: &[String], tables: &Tables, routes: &Routes) {
         let check = format!("route to {}", far_pe.address);
         let answers = |ifindex: u32| tables.neighbour((ifindex, far_pe.address)).is_some();
-        if let Some(uplink) = far_pe.on_link(&tables).filter(|uplink| answers(uplink.hop.ifindex)) {
+        if let Some(uplink) = far_pe.on_link(tables).filter(|uplink| answers(uplink.hop.ifindex)) {
             return self.add(&check, format!("it answers on {}", uplink.interface), None);
         }
-        let core = Port::resolve_all(listed, &tables);
-        let uplinks = match far_pe.next_hops(core.as_deref(), &tables, |to| routes.get(to)) {
+        let core = Port::resolve_all(listed, tables);
+        let uplinks = match far_pe.next_hops(core.as_deref(), tables, |to| routes.get(to)) {
             Ok(uplinks) => uplinks,
             Err(why) => {
                 return self.add(
@@ -141,7 +141,7 @@ impl Findings {
 
     /// One finding for each circuit port and core interface, with the most that any pseudowire needs.
     fn core_mtus(&mut self, config: &Config, tables: &Tables, routes: &Routes) {
-        let core = Port::resolve_all(&config.context.daemon.core_interfaces, &tables);
+        let core = Port::resolve_all(&config.context.daemon.core_interfaces, tables);
         let has_vlan: HashSet<&str> = (config.sessions.iter())
             .filter(|session| session.forward().is_some_and(|forward| forward.vlan.is_some()))
             .filter_map(|session| session.forwarded_port())
@@ -165,7 +165,7 @@ impl Findings {
                 self.add("circuit MTU", found, Some((Grade::Warning, &remedy)));
             }
             let uplinks = FarPe::of(session).and_then(|far_pe| {
-                far_pe.next_hops(core.as_deref(), &tables, |to| routes.get(to)).ok()
+                far_pe.next_hops(core.as_deref(), tables, |to| routes.get(to)).ok()
             });
             let routed =
                 uplinks.into_iter().flatten().map(|up| (up.interface, up.hop.labels.len()));

@@ -14,9 +14,12 @@ const EVENTS_PER_ROUND: usize = 256;
 /// Watchers are told that they have missed the events beyond this many.
 const MOST_UNANNOUNCED: usize = 1 << 20;
 
+/// A path, with its status before a change and after it.
+type PathChange = (PathId, Status, Status);
+
 /// The changes of routed paths that watchers have yet to hear of, for each session on them.
 #[derive(Default)]
-pub(super) struct Announcements(VecDeque<(u32, Rc<(PathId, Status, Status)>)>);
+pub(super) struct Announcements(VecDeque<(u32, Rc<PathChange>)>);
 
 impl Announcements {
     pub fn is_empty(&self) -> bool {
