@@ -2,6 +2,7 @@
 //! on its seed, and an hour of protocol takes well under a second.
 
 mod node;
+pub(crate) mod offload;
 mod tables;
 
 use std::collections::BTreeMap;

@@ -7,15 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 use vccv_common::classify::{Disposition, classify};
-use vccv_common::codes::BFD_LEN;
 use vccv_common::counters::Reason;
-use vccv_common::shared::MODE_ABSORB;
-use vccv_common::tag::{Message, Tag};
 
 use super::HostTables;
+use super::offload::{Ring, redirect};
 use crate::config::Config;
 use crate::engine::{
-    Change, Edit, Engine, EngineIo, Entry, Event, Inbox, PortId, Route, Shard, Shared, Snapshot,
+    Change, Edit, Engine, EngineIo, Entry, Event, PortId, Route, Shard, Shared, Snapshot,
 };
 use crate::engine::{Predecessor, PuntReason, RestartKey};
 use crate::proto::encap::{Flow, ingress};
@@ -58,18 +56,6 @@ impl EngineIo for Wire {
 
     fn post(&mut self, _: PuntReason, _: u32, _: Instant, _: &[u8]) -> bool {
         true
-    }
-}
-
-struct Ring {
-    now: Instant,
-    frames: VecDeque<Vec<u8>>,
-}
-
-impl Inbox for Ring {
-    fn receive(&mut self, mut deliver: impl FnMut(Instant, &[u8])) -> bool {
-        self.frames.drain(..self.frames.len().min(512)).for_each(|frame| deliver(self.now, &frame));
-        self.frames.is_empty()
     }
 }
 
@@ -204,30 +190,13 @@ impl Node {
     }
 
     /// What the XDP program does.
-    pub fn arrive(&mut self, now: Instant, mut frame: Vec<u8>) {
+    pub fn arrive(&mut self, now: Instant, frame: Vec<u8>) {
         let tag = match classify(&&frame[..], IFINDEX, &self.tables) {
             Disposition::Pass => return,
             Disposition::Drop { reason, .. } => return self.drops.push(reason),
             Disposition::Oam(tag) => tag,
         };
-        if tag.message == Message::Bfd {
-            let heartbeat = &self.shared.heartbeats[tag.session as usize];
-            let expected =
-                heartbeat.expected.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
-            let packet = frame.iter().copied().skip(tag.payload_at).take(BFD_LEN);
-            let absorbs = heartbeat.mode.load(Relaxed) & MODE_ABSORB != 0;
-            if absorbs && heartbeat.expected[0].load(Relaxed) != 0 && expected.eq(packet) {
-                self.shared.arrivals[tag.session as usize].store(now.0, Relaxed);
-                heartbeat.absorbed.fetch_add(1, Relaxed);
-                return;
-            }
-            heartbeat.redirected_ns.store(now.0, Relaxed);
-        }
-        if tag.message == Message::Bfd && !self.engine.is_captured(tag.session) {
-            frame[..2 * Tag::LEN].copy_from_slice(&tag.to_timed_bytes(now.0));
-        } else {
-            frame[..Tag::LEN].copy_from_slice(&tag.to_bytes());
-        }
+        let Some(frame) = redirect(&self.engine, &self.shared, now, tag, frame) else { return };
         self.ring.frames.push_back(frame);
         self.wake = self.wake.min(now);
     }

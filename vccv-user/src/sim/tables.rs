@@ -25,6 +25,10 @@ impl HostTables {
     pub fn insert(&mut self, entry: Match) {
         self.entries.insert(entry.key(), entry);
     }
+
+    pub fn remove(&mut self, entry: Match) {
+        self.entries.remove(&entry.key());
+    }
 }
 
 impl Tables for HostTables {

@@ -159,7 +159,7 @@ mod tests {
         let (both, one) = (start(&["pw0", "pw1"]).unwrap(), start(&["pw1"]).unwrap());
         assert!(start(&["pw0", "absent"]).is_err());
         for (capture, expected) in [(both, [false, true]), (one, [false, false])] {
-            captures.stop(capture, &mut network.hosts[0].daemon.pe);
+            network.hosts[0].daemon.change(|pe| captures.stop(capture, pe));
             network.run(1);
             assert_eq!([0, 1].map(|it| network.hosts[0].daemon.engine.is_captured(it)), expected);
         }

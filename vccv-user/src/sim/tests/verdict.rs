@@ -162,8 +162,11 @@ impl World {
         self.pair.nodes[A].edit(Edit::Inputs(0, self.inputs));
         self.pair.nodes[A].wire.events.clear();
         self.ping = PeriodicPing::new(self.ping.record(), now);
-        self.usability =
-            Usability::resume(self.usability.usable(), &first(&self.pair, A).condition);
+        self.usability = Usability::resume(
+            self.usability.usable(),
+            self.usability.waiting(),
+            &first(&self.pair, A).condition,
+        );
     }
 
     fn wait(&mut self, span: Nanos) {

@@ -353,7 +353,7 @@ mod tests {
             let (ids, mut orders) = (rig.monitors.ids(), Vec::new());
             for &id in &ids[..199] {
                 let monitor = rig.monitors.get_mut(id).unwrap();
-                monitor.place(Instant(0), Instant::NEVER, &rig.paths, &mut orders);
+                monitor.place(Instant(0), Instant::NEVER, &rig.left.paths, &mut orders);
                 orders.push(Order::Edit(Edit::Enable(id.number(), false)));
             }
             engines.carry_out(orders).await.unwrap();
