@@ -105,6 +105,7 @@ fn check_callers(release: &Release) -> Result<()> {
     let fuzz_manifest = fs::read_to_string(&fuzz)?
         .replace("[workspace]\n", "")
         .replace("[profile.release.package.\"*\"]\nopt-level = 0\n", "")
+        .replace("path = \"../../vccv-common\"", &library("vccv-common"))
         .replace("path = \"../../vccv-user\"", &library("vccv-user"))
         // Nothing is linked, so libFuzzer itself need not be built.
         .replace("sys = \"0.4\"", "sys = { version = \"0.4\", default-features = false }");
