@@ -25,7 +25,11 @@ fn top_fits_a_small_terminal_filters_and_opens_a_session() {
         wait::until("the screen", || Ok(check(&screen()?)))
             .unwrap_or_else(|_| panic!("{}", screen().unwrap()))
     };
-    shows(&|screen| screen.contains("pw7") && screen.contains("pw10"));
+    shows(&|screen| screen.contains("12 of 12 services up") && screen.contains("OUTAGES"));
+    tmux(&["send-keys", "Tab"]).unwrap();
+    shows(&|screen| {
+        screen.contains("pw7") && screen.contains("pw10") && !screen.contains("OUTAGES")
+    });
     tmux(&["send-keys", "/", "pw1", "Enter"]).unwrap();
     shows(&|screen| !screen.contains("pw7") && screen.contains("pw11"));
     a.ctl("disable pw11").unwrap();

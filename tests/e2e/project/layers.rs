@@ -33,27 +33,16 @@ fn a_layer_uses_none_that_comes_after_it() {
 }
 
 #[test]
-fn an_owner_uses_only_the_owners_that_it_may() {
-    let owners: [(&str, &[&str]); 11] = [
-        ("sessions", &[]),
-        ("engines", &[]),
-        ("settings", &[]),
-        ("xdp", &["sessions", "engines", "settings"]),
-        ("forwarder", &["sessions", "xdp"]),
-        ("oam", &["sessions", "engines"]),
-        ("actions", &["sessions", "settings"]),
-        ("ldp", &["sessions"]),
-        ("diagnosis", &["sessions"]),
-        ("control::events", &["sessions", "engines"]),
-        ("control::capture", &["sessions", "engines"]),
-    ];
+fn an_owner_uses_only_the_owners_before_it() {
+    let owners =
+        ["interfaces", "paths", "monitors", "pseudowires", "services", "plan", "pe", "shell"];
     let (sources, mut faults) = (Sources::product(), Vec::<String>::new());
-    let in_daemon = |name: &str| format!("vccv_user::daemon::{name}");
-    for (owner, allowed) in owners {
-        let all =
-            owners.iter().map(|&(name, _)| name).chain(["control", "restart", "apply", "Daemon"]);
-        let barred = all.filter(|other| !owner.starts_with(other) && !allowed.contains(other));
-        faults.extend(sources.uses(&in_daemon(owner), &barred.map(in_daemon).collect::<Vec<_>>()));
+    let in_daemon = |name: &&str| format!("vccv_user::daemon::{name}");
+    for (index, owner) in owners.iter().enumerate() {
+        // The PE holds the clients' events and the store, and no owner knows of either.
+        let others = ["clients", "restart"].iter().filter(|_| !["pe", "shell"].contains(owner));
+        let barred: Vec<String> = owners[index + 1..].iter().chain(others).map(in_daemon).collect();
+        faults.extend(sources.uses(&in_daemon(owner), &barred));
     }
     assert!(faults.is_empty(), "{faults:#?}");
 }

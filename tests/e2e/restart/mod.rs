@@ -1,5 +1,6 @@
 //! Restarts and crashes.
 
 mod handover;
+mod live_state;
 mod stand_ins;
 mod stored_state;

@@ -7,3 +7,4 @@ mod lan_example;
 mod protection;
 mod routed;
 mod signalled;
+mod status;

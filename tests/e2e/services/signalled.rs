@@ -26,7 +26,7 @@ fn hosts_talk_over_ldp_pseudowires_of_both_types_with_and_without_a_control_word
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn a_label_that_the_peer_withdraws_is_not_used_while_the_control_plane_is_busy() {
+fn a_label_that_the_peer_withdraws_is_not_used_while_a_restart_is_being_prepared() {
     let lab = Lab::direct(1).unwrap();
     let [a, _b] = customers(&lab);
     // No BFD, which would find the loss too.
@@ -41,7 +41,8 @@ fn a_label_that_the_peer_withdraws_is_not_used_while_the_control_plane_is_busy()
     let socket = a.socket().unwrap();
     wait::until("the label to go out of use", || {
         socket.send(&customer_frame("88b5", 60))?;
-        Ok(forwarding(&pair[0], "pw0").dropped["no_path"] > 0)
+        Ok(forwarding(&pair[0], "pw0").dropped["inactive"] > 0)
     })
     .unwrap();
+    assert_eq!(pair[0].session("pw0").unwrap().remote_label, None);
 }

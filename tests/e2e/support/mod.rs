@@ -102,3 +102,12 @@ pub fn assert_each<T: std::fmt::Debug>(items: &[T], holds: impl Fn(&T) -> bool) 
         assert!(holds(item), "{item:#?}");
     }
 }
+
+/// Waits until a service has a status, and returns the service with its history.
+#[track_caller]
+pub fn wait_service(daemon: &Vccvd, name: &str, status: &str) -> serde_json::Value {
+    let read = || json_of(daemon, &format!("services {name}"))["services"][0].take();
+    let result = wait::until("the service", || Ok(read()["status"] == status));
+    assert!(result.is_ok(), "it is not {status}: {:#}", read());
+    read()
+}

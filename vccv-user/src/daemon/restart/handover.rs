@@ -89,7 +89,8 @@ impl Daemon {
             devices.is_paused = true;
             devices.descriptors()
         });
-        let (descriptors, sender) = (descriptors.await??, socket.clone());
+        let (mut descriptors, sender) = (descriptors.await??, socket.clone());
+        descriptors.push(("listener".into(), self.process.listener.try_clone()?.into()));
         // If sending fails, the successor has gone, and the wait below learns why.
         spawn_blocking(move || sender.send_descriptors(&descriptors).ok()).await?;
         timeout(TIME_TO_PREPARE, socket.expect("ready"))

@@ -245,6 +245,8 @@ impl Start {
         if let Some(fault) = daemon.devices.call(async |devices| devices.fatal_fault()).await? {
             bail!(fault);
         }
+        // A new attachment has seen the peers' frames before their sessions had entries.
+        daemon.near_misses.clear()?;
         thread::release_memory();
         let previous = self.previous_maps.as_ref();
         let circuits = previous.and_then(|maps| maps.forwarder.as_ref());

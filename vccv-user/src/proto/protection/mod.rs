@@ -45,9 +45,11 @@ pub struct Protection {
     /// An operator is behind our latest request.
     is_commanded: bool,
     next_request: Instant,
+    /// The primary's slot, as it was last seen.
+    primary: usize,
     primary_works_since: Option<Instant>,
-    /// The primary has failed, or was locked, since we last used it. Otherwise it was the peer that left it,
-    /// and we do not ask for it back.
+    /// Since we last used the primary, it has failed, was locked, or has become the primary by a
+    /// reload. Otherwise it was the peer that left it, and we do not ask for it back.
     may_request: bool,
     /// We would revert, and tell the peer so by reporting no standby. A request could overrule
     /// the operator of a second far PE.
@@ -64,6 +66,7 @@ impl Protection {
             switchovers: Default::default(),
             is_commanded: false,
             next_request: now,
+            primary: selection.primary,
             primary_works_since: None,
             may_request: selection.selected != selection.primary,
             offers_primary: false,
@@ -101,7 +104,7 @@ impl Protection {
 
     fn note_move(&mut self, now: Instant, selection: &Selection) {
         if std::mem::replace(&mut self.moves, selection.moves) != selection.moves {
-            (self.moved_at, self.offers_primary) = (Some(now), false);
+            (self.moved_at, self.next_request, self.offers_primary) = (Some(now), now, false);
             self.switchovers.iter_mut().for_each(Switchover::cancel);
         }
     }
@@ -111,6 +114,7 @@ impl Protection {
         self.note_move(now, selection);
         let works = selection.members[selection.primary].can_carry();
         self.primary_works_since = works.then(|| self.primary_works_since.unwrap_or(now));
+        self.may_request |= std::mem::replace(&mut self.primary, selection.primary) != self.primary;
         self.may_request = !works || (self.may_request && selection.selected != selection.primary);
         let activations = [0, 1].map(|slot| {
             let member = selection.members[slot];

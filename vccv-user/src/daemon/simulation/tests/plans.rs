@@ -92,7 +92,7 @@ fn random_file(side: usize, seed: u64) -> String {
         let ways =
             ["", "interface = 'eth1'\n", "# routed\n", LDP, "cc = 'gal'\ncontrol_word = false\n"];
         let circuit = VLANS.replace("VLAN", &vlan.to_string());
-        let members = [circuit, format!("backup_for = 'pw{}'\nforward = true\n", pair[0])];
+        let members = [circuit.clone(), format!("{circuit}backup_for = 'pw{}'\n", pair[0])];
         for (&index, keys) in pair.iter().zip(members).take(rng.usize(1..=2)) {
             tables += &pseudowire((side, 1 - side), index, &(keys + rng.choice(ways).unwrap()));
         }

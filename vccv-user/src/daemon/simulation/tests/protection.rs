@@ -1,6 +1,7 @@
 use super::*;
 
-const BACKUP: &str = "interface = 'eth1'\nbackup_for = 'pw0'\nforward = true\n";
+const BACKUP: &str =
+    "interface = 'eth1'\nbackup_for = 'pw0'\nforward = true\nattachment_circuit = 'ac0'\n";
 
 fn protected(side: usize, keys: &str) -> String {
     pseudowires(side, 1, &format!("{PORT}{keys}")) + &pseudowire((side, 1 - side), 1, BACKUP)
@@ -81,4 +82,19 @@ fn a_backup_joins_and_leaves_a_service_that_goes_on_working() {
         let service = network.hosts[0].service("pw0");
         assert_eq!((service.status, service.pseudowires.len(), service.outages), (Up, count, 0));
     }
+}
+
+#[test]
+fn a_reload_that_exchanges_primary_and_backup_moves_the_service_and_loses_nothing() {
+    let mut network = Network::pair(|side| protected(side, "")).up();
+    for side in 0..2 {
+        let primary = pseudowire((side, 1 - side), 1, &format!("{PORT}interface = 'eth1'"));
+        let text = pseudowires(side, 1, &format!("{PORT}backup_for = 'pw1'")) + &primary;
+        network.hosts[side].reload(text).unwrap();
+    }
+    for _ in 0..1000 {
+        assert_eq!([0, 1].map(|side| network.probe(side, None)), [[1], [0]]);
+        network.run(1);
+    }
+    assert_eq!(network.hosts[0].status("pw1"), "up: pseudowire pw1 works");
 }
