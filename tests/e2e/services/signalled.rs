@@ -44,5 +44,8 @@ fn a_label_that_the_peer_withdraws_is_not_used_while_a_restart_is_being_prepared
         Ok(forwarding(&pair[0], "pw0").dropped["inactive"] > 0)
     })
     .unwrap();
-    assert_eq!(pair[0].session("pw0").unwrap().remote_label, None);
+    assert_contains(
+        wait_service(&pair[0], "pw0", "down")["reason"].as_str().unwrap(),
+        &["not signalled"],
+    );
 }
