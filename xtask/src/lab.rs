@@ -16,15 +16,6 @@ pub fn build(package: &str) -> Result<PathBuf> {
     Ok(target_dir().join("release"))
 }
 
-/// Builds only `vccvd` and `vccvctl`, and returns the folder that holds them.
-pub fn build_product() -> Result<PathBuf> {
-    // Naming the lab gives the dependencies the features of `build`, so that the two share them.
-    let packages = ["--package", "vccv-user", "--package", "vccv-lab"];
-    let programs = ["--bin", "vccvd", "--bin", "vccvctl"];
-    shell::run(cargo().args(["build", "--locked", "--release"]).args(packages).args(programs))?;
-    Ok(target_dir().join("release"))
-}
-
 /// Runs a task of `vccv-lab`.
 pub fn run(task: &str, args: &[OsString], tools: &[Tool]) -> Result<()> {
     let mut command = command("vccv-lab", args, tools, task != "package")?;

@@ -9,6 +9,7 @@ mod setup;
 mod shell;
 mod suites;
 mod test;
+mod test_programs;
 mod vm;
 
 use std::ffi::OsString;

@@ -2,19 +2,20 @@
 //! end-to-end tests as root or in a virtual machine.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
 use crate::setup::{self, INSPECTORS, LAB, PACKAGE_INSPECTORS, PACKAGING, PEERS, VM};
-use crate::shell::{self, cargo, privileged, side_by_side};
+use crate::shell::{self, privileged, side_by_side};
 use crate::suites::{self, GIT_INSTALL, PACKAGE, Suite, UPGRADES};
+use crate::test_programs::TestPrograms;
 use crate::{ebpf, lab, released, vm};
 
-/// An end-to-end test spends most of its time waiting for timers, so many share a core.
-const TESTS_AT_ONCE: &str = "--test-threads=12";
+/// An end-to-end test waits for timers for most of its time, so several share a core.
+const TESTS_AT_ONCE: &str = "--test-threads=10";
 const CAPTURE_TESTS: &str = "interop::captures::";
 
 #[derive(Args)]
@@ -43,37 +44,16 @@ fn variable(name: &str, path: &Path) -> String {
     format!("{name}={}", path.display())
 }
 
-/// Builds the end-to-end tests, and returns their program.
-fn build_tests() -> Result<String> {
-    let arguments = ["test", "--locked", "--no-run", "--message-format=json-render-diagnostics"];
-    let messages = shell::output(cargo().args(arguments).stderr(Stdio::inherit()))?;
-    let program = |line: &str| {
-        let message: serde_json::Value = serde_json::from_str(line).ok()?;
-        message["executable"]
-            .as_str()
-            .filter(|_| message["target"]["name"] == "e2e")
-            .map(String::from)
-    };
-    messages.lines().find_map(program).context("cargo built no e2e test")
-}
-
 /// Paths for the tests, by the names of their variables.
 type Paths = Vec<(&'static str, PathBuf)>;
 
-/// Builds the tests, and runs the unit tests if the suite has them. Returns the end-to-end
-/// tests' program.
-fn build_and_run_unit_tests(suite: Suite, filter: Option<&str>) -> Result<String> {
-    let program = build_tests()?;
-    if suite == Suite::Everyday {
-        shell::run(cargo().args(["test", "--locked", "--lib", "--bins"]).args(filter))?;
-    }
-    Ok(program)
-}
-
-/// Makes what only some of the tests need, if they are among `tests`.
+/// Makes what only some of the tests need, if they are among `tests`. The package and the guests
+/// need a release build, and the tests that run beside them use it too.
 fn build_extras(suite: Suite, tests: &[&str], installed: &Path) -> Result<Paths> {
     let any = |patterns: &[&str]| tests.iter().any(|name| suites::matches(name, patterns));
-    let mut paths = Paths::new();
+    let is_release = suite != Suite::Everyday || any(&[PACKAGE]);
+    let binaries = if is_release { lab::build("vccv-lab")? } else { TestPrograms::folder() };
+    let mut paths = vec![("VCCV_BIN_DIR", binaries.clone())];
     if suite != Suite::Everyday {
         paths.push(("VCCV_REBUILT_OBJECT", ebpf::compile()?.join(ebpf::PRODUCT)));
     }
@@ -86,12 +66,11 @@ fn build_extras(suite: Suite, tests: &[&str], installed: &Path) -> Result<Paths>
     }
     if any(&[PACKAGE]) {
         setup::install(&[PACKAGING, PACKAGE_INSPECTORS].concat())?;
-        lab::build("vccv-lab")?;
     }
     if any(&[vm::SERVER_TESTS]) {
         setup::install(PACKAGING)?;
         let package = shell::target_dir().join("vm/vccv.deb");
-        let mut command = Command::new(lab::build("vccv-lab")?.join("vccv-lab"));
+        let mut command = Command::new(binaries.join("vccv-lab"));
         fs::create_dir_all(shell::target_dir().join("vm"))?;
         shell::run(command.args(["package", "--out"]).arg(&package))?;
         paths.push(("VCCV_PACKAGE", package));
@@ -106,20 +85,20 @@ pub fn run(options: &Options) -> Result<()> {
     if !setup::has(&tools) {
         shell::run(&mut privileged("true")?)?;
     }
-    let build = || side_by_side(lab::build_product, || build_and_run_unit_tests(suite, filter));
-    let ((binaries, program), ()) = side_by_side(build, || setup::install(&tools))?;
-    let listing = shell::output(Command::new(&program).arg("--list"))?;
+    let (built, ()) = side_by_side(TestPrograms::build, || setup::install(&tools))?;
+    let program = &built.end_to_end;
+    let listing = shell::output(Command::new(program).arg("--list"))?;
     let tests = suite.select(&listing, filter)?;
     let installed = Scratch::new();
-    let mut paths = build_extras(suite, &tests, &installed.0)?;
-    paths.push(("VCCV_BIN_DIR", binaries));
+    let paths = build_extras(suite, &tests, &installed.0)?;
     // The variables go on the command line, because sudo drops the environment.
     let burst_side = env::var("VCCV_BURST_SIDE").unwrap_or("pe-a".into());
     let words = vec![format!("VCCV_BURST_SIDE={burst_side}")];
     if suite == Suite::Guests {
-        return vm::test(&paths, &words, &program, &tests);
+        return vm::test(&paths, &words, program, &tests);
     }
-    run_as_root(paths, &words, &program, tests)?;
+    let unit_tests = || if options.builds { Ok(()) } else { built.run_unit_tests(filter) };
+    side_by_side(unit_tests, || run_as_root(paths, &words, program, tests))?;
     if suite == Suite::Everyday && filter.is_none() {
         eprintln!("xtask: the remaining tests run with --builds and with --vm");
     }

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 use test_case::test_case;
 
 use crate::support::inspect::dump;
+use crate::support::restarts::GRACE;
 use crate::support::*;
 
 /// All that a fresh start decides: each session's settings, and the classifier's table.
@@ -150,7 +151,7 @@ fn any_series_of_reloads_equals_a_fresh_start() {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn added_sessions_outlast_reloads_restarts_and_crashes() {
     let lab = Lab::bridged().unwrap();
-    let own = format!("[profile.p]\n{TIMERS}") + &pseudowires(A, 0..1, TIMERS);
+    let own = format!("{GRACE}[profile.p]\n{TIMERS}") + &pseudowires(A, 0..1, TIMERS);
     let (mut a, b) = (
         Vccvd::start(&lab, A, &own).unwrap(),
         Vccvd::start(&lab, B, &pseudowires(B, 0..3, TIMERS)).unwrap(),

@@ -3,6 +3,7 @@
 use vccv_user::api::{Event, Request};
 
 use crate::support::inspect::says;
+use crate::support::restarts::GRACE;
 use crate::support::signalling::{ldp, peer_status, signalled};
 use crate::support::*;
 
@@ -102,7 +103,7 @@ fn two_daemons_agree_for_each_pairing_and_tshark_reads_every_message() {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn bfd_lives_through_a_restart_and_a_crash() {
     let lab = Lab::bridged().unwrap();
-    let config = |side| ldp(side, "") + &signalled(side, 0, "");
+    let config = |side| GRACE.to_owned() + &ldp(side, "") + &signalled(side, 0, "");
     let mut pair = Vccvd::pair(&lab, config).unwrap();
     let reconnected = |pair: &[Vccvd; 2]| {
         wait::until("LDP", || {
