@@ -11,7 +11,7 @@ const XDP_TX: u32 = 3;
 const XDP_REDIRECT: u32 = 4;
 
 fn has_program(file: &[u8], entry: &str) -> bool {
-    file.windows(entry.len()).any(|window| window == entry.as_bytes())
+    String::from_utf8_lossy(file).contains(entry)
 }
 
 #[test]
