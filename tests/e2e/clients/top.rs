@@ -28,7 +28,7 @@ fn top_fits_a_small_terminal_filters_and_opens_a_session() {
     shows(&|screen| screen.contains("12 of 12 services up") && screen.contains("OUTAGES"));
     tmux(&["send-keys", "Tab"]).unwrap();
     shows(&|screen| {
-        screen.contains("pw7") && screen.contains("pw10") && !screen.contains("OUTAGES")
+        screen.contains("pw7") && screen.contains("Sessions 1-") && !screen.contains("OUTAGES")
     });
     tmux(&["send-keys", "/", "pw1", "Enter"]).unwrap();
     shows(&|screen| !screen.contains("pw7") && screen.contains("pw11"));

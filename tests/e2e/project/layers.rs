@@ -44,6 +44,10 @@ fn an_owner_uses_only_the_owners_before_it() {
         let barred: Vec<String> = owners[index + 1..].iter().chain(others).map(in_daemon).collect();
         faults.extend(sources.uses(&in_daemon(owner), &barred));
     }
+    // The devices' thread gives the engines the sockets that it has opened.
+    let [user, used] = ["interfaces::devices", "monitors::engines"].each_ref().map(in_daemon);
+    let allowed = sources.uses(&user, &[used]);
+    faults.retain(|fault| !allowed.contains(fault));
     assert!(faults.is_empty(), "{faults:#?}");
 }
 

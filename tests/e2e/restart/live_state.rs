@@ -1,4 +1,4 @@
-//! What a peer says while a successor is being prepared reaches that successor.
+//! What happens while a successor is being prepared reaches that successor.
 
 use std::fs;
 
@@ -10,7 +10,7 @@ use crate::support::*;
 
 #[test]
 #[ignore = "needs root; run `cargo xtask test`"]
-fn a_status_message_that_comes_after_the_successor_has_read_the_state_is_not_lost() {
+fn a_status_message_and_a_hangup_that_come_after_the_successor_has_read_its_files_are_not_lost() {
     let lab = Lab::direct(1).unwrap();
     let keys = format!("{TIMERS}static_status = true");
     let [mut a, b] =
@@ -26,7 +26,7 @@ fn a_status_message_that_comes_after_the_successor_has_read_the_state_is_not_los
     )
     .unwrap();
     install(&script, &Vccvd::program(&lab, A.name())).unwrap();
-    let old = Pid::from_raw(a.pid() as i32);
+    let (old, config) = (Pid::from_raw(a.pid() as i32), a.config.clone());
     std::thread::scope(|scope| {
         scope.spawn(|| a.restart().unwrap());
         let successor =
@@ -44,9 +44,12 @@ fn a_status_message_that_comes_after_the_successor_has_read_the_state_is_not_los
         })
         .unwrap();
         b.ctl("ac pw0 down").unwrap();
-        kill(old, Signal::SIGCONT).unwrap();
+        fs::write(&config, fs::read_to_string(&config).unwrap() + "description = 'edited'")
+            .unwrap();
+        kill(old, Signal::SIGHUP).and(kill(old, Signal::SIGCONT)).unwrap();
     });
     assert_eq!(wait_service(&a, "pw0", "down")["outages"], 1);
     assert!(!a.session("pw0").unwrap().in_service);
+    a.wait_for("pw0", |session| session.description.is_some()).unwrap();
     assert_no_downs([&a, &b]);
 }

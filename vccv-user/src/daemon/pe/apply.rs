@@ -10,6 +10,7 @@ use tracing::warn;
 
 use super::{Pe, Phase};
 use crate::config::{self, Context};
+use crate::daemon::interfaces::devices::DRIVER_TIMEOUT;
 use crate::daemon::interfaces::{Usages, Use};
 use crate::daemon::monitors::MonitorId;
 use crate::daemon::monitors::engines::Order;
@@ -42,6 +43,7 @@ enum Stage {
 /// A plan in progress.
 pub(super) struct Applying {
     stage: Stage,
+    kernel_deadline: Instant,
     context: Option<Arc<Context>>,
     removed: IntoIter<MonitorId>,
     changed: IntoIter<Configured>,
@@ -88,6 +90,8 @@ impl Pe {
         let Plan { context, locations, removed, changed, added, usages, routed, .. } = plan;
         if context.is_some() {
             self.settings.locations.clear();
+            // The plan's new interfaces are set up as its own settings say.
+            self.outbox.settings = context.clone();
         }
         self.settings.locations.extend(locations);
         self.interfaces.count(&usages, 1, &self.tables);
@@ -98,9 +102,11 @@ impl Pe {
         let acquire = |(routed, can_wait): (paths::Routed, bool)| {
             self.paths.acquire(paths::Key::Routed(Box::new(routed)), now.filter(|_| can_wait))
         };
+        let held_paths = routed.into_iter().map(acquire).collect();
         self.applying = Some(Applying {
             stage: Stage::Reserve,
-            held_paths: routed.into_iter().map(acquire).collect(),
+            kernel_deadline: self.now() + DRIVER_TIMEOUT,
+            held_paths,
             starts: (Instant(0), 0, changed.len() + added.len()),
             context,
             removed: removed.into_iter(),
@@ -119,11 +125,11 @@ impl Pe {
         let orders = self.outbox.orders.len();
         while let Some(stage) = self.applying.as_ref().map(|applying| applying.stage) {
             let next = match stage {
-                Stage::Reserve if !self.interfaces.is_settled() || self.paths.has_unresolved() => {
+                Stage::Reserve if self.paths.has_unresolved() || self.waits_for_kernel(true) => {
                     return false;
                 }
                 Stage::Reserve => self.begin_changes(),
-                Stage::Release if !self.interfaces.is_settled() || !self.are_links_changed() => {
+                Stage::Release if self.waits_for_kernel(self.are_links_changed()) => {
                     return false;
                 }
                 Stage::Release => {
@@ -153,6 +159,20 @@ impl Pe {
             }
         }
         false
+    }
+
+    /// Whether the plan should wait for interfaces to be set up, or for something else of the
+    /// kernel's. A driver that is stuck must not keep every later plan, or a stop, waiting too.
+    fn waits_for_kernel(&mut self, is_rest_done: bool) -> bool {
+        let (now, is_done) = (self.now(), is_rest_done && self.interfaces.is_settled());
+        let Some(applying) = self.applying.as_mut().filter(|_| !is_done) else { return false };
+        let waits = now < applying.kernel_deadline || self.phase == Phase::Preparing;
+        if !waits && applying.stage == Stage::Reserve {
+            let words =
+                "a network driver does not answer, so the change goes on without its interfaces";
+            self.events.notice(words.into());
+        }
+        waits
     }
 
     /// Returns `None` when the stage has no more steps.
@@ -188,7 +208,6 @@ impl Pe {
             self.kernel.macs |= self.phase == Phase::Preparing;
             self.kernel.labels = true;
             self.outbox.orders.push(Order::OverloadLimit(context.daemon.overload_limit));
-            self.outbox.settings = Some(context);
         }
         Stage::Remove
     }

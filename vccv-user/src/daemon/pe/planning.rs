@@ -127,6 +127,8 @@ impl Pe {
     /// Starts on a reload, or refuses it and changes nothing.
     pub fn reload(&mut self, reading: Reading) -> Result<Applied> {
         self.check(&reading.plan)?;
+        // A reload has read every addition.
+        self.inheritance.unloaded.clear();
         Ok(self.start(reading))
     }
 
@@ -175,14 +177,14 @@ impl Pe {
         records
             .extend(names.iter().map(|it| (Key::Added(it.clone()), Some(Value::Addition(number)))));
         // An addition that no longer loads has no session, so its name is free.
-        records.extend(
-            names.iter().filter_map(|it| {
-                Some((Key::Addition(self.settings.additions.ends_with(it)?), None))
-            }),
-        );
+        let ended = self.settings.additions.ending_with(names);
+        records.extend(ended.into_iter().map(|number| (Key::Addition(number), None)));
         self.write(&records)?;
         self.settings.additions.insert(number, text);
-        names.iter().for_each(|name| self.settings.additions.insert_name(number, name.clone()));
+        for name in names {
+            self.settings.additions.insert_name(number, name.clone());
+            self.inheritance.unloaded.remove(name);
+        }
         Ok(self.start(reading))
     }
 
@@ -197,7 +199,8 @@ impl Pe {
         if let Some(backup) = found.as_ref().ok().and_then(|&(id, _)| self.backup_of(id)) {
             bail!("{name:?} has a backup; remove {:?} first", backup.name());
         }
-        let ended = self.settings.additions.ends_with(name).map(Key::Addition);
+        let ended =
+            self.settings.additions.ending_with(&[name.into()]).into_iter().map(Key::Addition);
         let records: Vec<Record> =
             [Key::Added(name.into())].into_iter().chain(ended).map(|key| (key, None)).collect();
         self.write(&records)?;

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{self, Reader};
@@ -39,7 +40,7 @@ pub struct Additions {
 impl Additions {
     /// Returns them oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &Addition> {
-        self.all.values()
+        self.all.values().filter(|addition| !addition.names.is_empty())
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -50,12 +51,13 @@ impl Additions {
         self.all.last_key_value().map_or(0, |(number, _)| number.saturating_add(1))
     }
 
-    /// Returns the number of the addition that would end with the removal of this name.
-    pub fn ends_with(&self, name: &str) -> Option<u64> {
-        self.by_name
-            .get(name)
-            .copied()
-            .filter(|number| self.all.get(number).is_some_and(|it| it.names.len() == 1))
+    /// Returns the numbers of the additions that would end with the removal of these names.
+    pub fn ending_with(&self, names: &[String]) -> Vec<u64> {
+        let counts = names.iter().filter_map(|name| self.by_name.get(name).copied()).counts();
+        let ends = |&(number, count): &(u64, usize)| {
+            self.all.get(&number).is_some_and(|addition| addition.names.len() == count)
+        };
+        counts.into_iter().filter(ends).map(|(number, _)| number).collect()
     }
 
     pub fn insert(&mut self, number: u64, text: Arc<Text>) {

@@ -75,8 +75,9 @@ fn an_addition_ends_with_its_last_name() {
     let mut additions = Additions::default();
     additions.insert(0, Text { path: "x".into(), text: String::new() }.into());
     ["a", "b"].into_iter().for_each(|name| additions.insert_name(0, name.into()));
-    for (name, ended, left) in [("a", None, 1), ("b", Some(0), 0)] {
-        assert_eq!(additions.ends_with(name), ended);
+    assert_eq!(additions.ending_with(&["a", "b", "c"].map(Into::into)), [0]);
+    for (name, ended, left) in [("a", vec![], 1), ("b", vec![0], 0)] {
+        assert_eq!(additions.ending_with(&[name.into()]), ended);
         additions.remove_name(name);
         assert_eq!((additions.has(name), additions.iter().count()), (false, left));
     }

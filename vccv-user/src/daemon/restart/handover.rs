@@ -14,6 +14,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 use sd_notify::NotifyState;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -30,9 +32,13 @@ impl Daemon {
     /// Returns the successor's process ID. The caller must then exit, and tidy nothing.
     pub async fn restart(&self) -> Result<u32> {
         let result = self.try_restart().await;
-        if result.is_err() {
+        if let Ok(pid) = result {
+            // These have waited for the restart, and are now the successor's to act on.
+            let successor = Pid::from_raw(pid as i32);
+            self.waiting_signals.take().into_iter().for_each(|it| _ = kill(successor, it));
+        } else {
             self.change(Pe::take_back);
-            self.devices.call(async |devices| devices.is_paused = false).await?;
+            self.devices.call_or_give_up(async |devices| devices.is_paused = false).await.ok();
         }
         result
     }
@@ -62,13 +68,15 @@ impl Daemon {
         if is_frozen {
             self.engines.run(None).await?;
         }
-        spawn_blocking(move || child.wait()).await?.ok();
+        // A successor that is stuck in the kernel does not die until it gets out.
+        timeout(TIME_TO_SWITCH, spawn_blocking(move || child.wait())).await.ok();
         // The successor may have announced itself already.
         sd_notify::notify(&[NotifyState::MainPid(std::process::id())]).ok();
         self.watchdog.set_timeout(self.pe().settings.daemon().restart_grace);
         self.take_links_back(is_frozen).await;
         if is_frozen
-            && let Err(error) = self.devices.call(async |devices| devices.publish()).await?
+            && let Err(error) =
+                self.devices.call_or_give_up(async |devices| devices.publish()).await.flatten()
         {
             error!("cannot pin the maps again: {error:#}");
         }
@@ -78,14 +86,14 @@ impl Daemon {
     async fn take_links_back(&self, is_frozen: bool) {
         if is_frozen
             && let Err(error) =
-                self.devices.call(async |it| it.switch_attachments()).await.flatten()
+                self.devices.call_or_give_up(async |it| it.switch_attachments()).await.flatten()
         {
             error!("cannot take the XDP links back: {error:#}");
         }
     }
 
     async fn hand_over(&self, socket: Arc<HandoverSocket>, is_frozen: &mut bool) -> Result<()> {
-        let descriptors = self.devices.call(async |devices| {
+        let descriptors = self.devices.call_or_give_up(async |devices| {
             devices.is_paused = true;
             devices.descriptors()
         });

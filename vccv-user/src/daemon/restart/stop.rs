@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
+use crate::daemon::interfaces::devices::DRIVER_TIMEOUT;
 use crate::daemon::monitors::engines::{Order, SNAPSHOTS_PER_JOB};
 use crate::daemon::pe::Pe;
 use crate::daemon::shell::Daemon;
@@ -41,10 +42,13 @@ impl Daemon {
         }
         self.change(Pe::let_go);
         self.settle().await;
-        self.wait_until(Pe::are_links_changed).await;
+        timeout(Duration::from_nanos(DRIVER_TIMEOUT), self.wait_until(Pe::are_links_changed))
+            .await
+            .ok();
         self.engines.freeze().await?;
-        self.devices.call(async |devices| devices.withdraw().await).await?;
+        let withdrawn =
+            self.devices.call_or_give_up(async |devices| devices.withdraw().await).await;
         std::fs::remove_file(&self.pe().settings.daemon().socket).ok();
-        self.change(Pe::close)
+        self.change(Pe::close).and(withdrawn)
     }
 }

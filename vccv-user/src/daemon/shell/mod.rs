@@ -8,11 +8,13 @@ mod run;
 mod watchdog;
 
 use std::cell::{Ref, RefCell};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use driver::Rounds;
 use hooks::Hooks;
 use kernel_changes::Lane;
+use nix::sys::signal::Signal;
 pub use run::{Feeds, run};
 use tokio::sync::{Mutex, Notify};
 use watchdog::Watchdog;
@@ -40,6 +42,8 @@ pub struct Daemon {
     pub watchdog: Watchdog,
     /// A reload, an `add`, a `remove`, a restart and a stop take turns. Nothing else waits for this.
     pub planning: Mutex<()>,
+    /// The signals that have come, and whose reload or stop is not over.
+    pub waiting_signals: RefCell<BTreeSet<Signal>>,
     pub rounds: Rounds,
     /// A port's carrier must not wait behind many solicitations, so each kind has a lane.
     link_changes: Lane,
@@ -67,6 +71,7 @@ impl Daemon {
             hooks: Hooks::default(),
             watchdog: Watchdog::default(),
             planning: Mutex::default(),
+            waiting_signals: RefCell::default(),
             rounds: Rounds::default(),
             link_changes: Lane::default(),
             solicitations: Lane::default(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use aya_log::EbpfLogger;
 use itertools::Itertools;
+use nix::sys::signal::{SIGHUP, SIGTERM};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -48,6 +49,7 @@ pub async fn run(arguments: &Arguments, handover: Option<&HandoverSocket>) -> Re
         // The other tasks run on meanwhile, so none is cut off halfway through a change.
         let stopped = async {
             tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
+            daemon.waiting_signals.borrow_mut().insert(SIGTERM);
             daemon.stop().await
         };
         tokio::select! {
@@ -150,7 +152,10 @@ impl Daemon {
 
     async fn reload_on(&self, mut hangup: Signal) -> Result<()> {
         while hangup.recv().await.is_some() {
-            if let Err(error) = clients::commands::reload(self).await {
+            self.waiting_signals.borrow_mut().insert(SIGHUP);
+            let result = clients::commands::reload(self).await;
+            self.waiting_signals.borrow_mut().remove(&SIGHUP);
+            if let Err(error) = result {
                 let reason = format!("reload refused, and everything runs as before: {error:#}");
                 self.change(|pe| pe.events.notice(reason));
             }

@@ -27,7 +27,7 @@ use redirects::Redirects;
 pub use redirects::Target;
 use stand_ins::StandIns;
 pub use summary::Summary;
-pub use thread::DeviceThread;
+pub use thread::{DRIVER_TIMEOUT, DeviceThread};
 use tracing::{error, info, warn};
 
 use crate::config;

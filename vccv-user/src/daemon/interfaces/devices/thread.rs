@@ -6,11 +6,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Devices, Report, Request, Summary};
 use crate::config;
+use crate::proto::time::{Nanos, SECOND};
 
+/// Nothing but a start waits longer than this for the thread.
+pub const DRIVER_TIMEOUT: Nanos = 30 * SECOND;
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 type Call = Box<dyn for<'a> FnOnce(&'a mut Devices) -> LocalBoxFuture<'a, ()> + Send>;
@@ -57,6 +60,16 @@ impl DeviceThread {
             Box::new(|devices| Box::pin(async move { drop(reply.send(work(devices).await)) }));
         self.jobs.send(Job::Call(call)).ok();
         answer.await.context("the devices' thread has stopped")
+    }
+
+    /// Like [`Self::call`], for a caller that must go on even if a driver never returns. The work
+    /// is still done if the thread gets free.
+    pub async fn call_or_give_up<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&mut Devices) -> T + Send + 'static,
+    ) -> Result<T> {
+        let result = timeout(Duration::from_nanos(DRIVER_TIMEOUT), self.call(work)).await;
+        result.context("a network driver does not answer; look in the kernel's log")?
     }
 
     /// Returns the devices as they were when the thread last finished some work.

@@ -25,7 +25,7 @@ struct Compaction(u64, JoinHandle<Result<Vec<u8>>>);
 pub struct StateFile {
     path: PathBuf,
     file: Option<File>,
-    /// How much of the file is whole lines, and how long it was after the last rewrite.
+    /// How much of the file is whole lines, and how long it was, or would have been, after a rewrite.
     len: u64,
     compacted_len: u64,
     /// An earlier format's records, which replace its file at the first write.
@@ -70,7 +70,8 @@ impl StateFile {
             Some(len) => {
                 // A file that we may not write is copied at the first change.
                 let writable = OpenOptions::new().read(true).write(true).open(&self.path);
-                (self.len, self.compacted_len) = (len as u64, len as u64);
+                let live_len = len / contents.written.max(1) * contents.records.len();
+                (self.len, self.compacted_len) = (len as u64, live_len as u64);
                 self.converted = writable.is_err().then(|| contents.emit()).transpose()?;
                 self.file = writable.ok();
             }

@@ -119,6 +119,8 @@ pub struct Contents {
     pub records: BTreeMap<Key, Value>,
     /// How much of the file can be appended to. This is `None` for an earlier format.
     pub len: Option<usize>,
+    /// How many records the file has, with the outdated ones.
+    pub written: usize,
 }
 
 impl Contents {
@@ -134,15 +136,19 @@ impl Contents {
             "its format is version {version}, and this release reads versions 1 to {VERSION}"
         );
         if version < VERSION {
-            return Ok(Self { records: super::earlier::parse(bytes)?, len: None });
+            return Ok(Self { records: super::earlier::parse(bytes)?, ..Self::default() });
         }
         let (start, mut records) = (header().len(), BTreeMap::new());
         let lines = bytes.strip_prefix(header().as_bytes()).context("its first line is damaged")?;
-        let len = decode(lines, |(key, value)| match value {
-            Some(value) => drop(records.insert(key, value)),
-            None => drop(records.remove(&key)),
+        let mut written: usize = 0;
+        let len = decode(lines, |(key, value)| {
+            written += 1;
+            match value {
+                Some(value) => drop(records.insert(key, value)),
+                None => drop(records.remove(&key)),
+            }
         })?;
-        Ok(Self { records, len: Some(start + len) })
+        Ok(Self { records, len: Some(start + len), written })
     }
 
     /// Returns a whole file in the newest format.

@@ -149,11 +149,14 @@ fn a_file_of_outdated_lines_shrinks_and_keeps_what_is_written_meanwhile() {
             .write(&[(long.clone(), Some(Value::Present)), (long.clone(), None), core("a")])
             .unwrap();
     }
+    store = rig.open();
     store.journal.maintain().unwrap();
     store.write(&[core("b")]).unwrap();
-    while rig.len() > 100 {
-        store.journal.maintain().unwrap();
-    }
+    let has_shrunk = |_| {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+        store.journal.maintain().is_ok() && rig.len() < 100
+    };
+    assert!((0..6000).any(has_shrunk));
     store.write(&[core("c")]).unwrap();
     assert_eq!(rig.names(), "abc");
 }

@@ -131,3 +131,16 @@ fn any_series_of_reloads_ends_as_a_fresh_start_would_and_no_frame_changes_vlan()
         assert_eq!(outcome(&mut network), outcome(&mut fresh), "seed {seed}");
     }
 }
+
+#[test]
+fn a_plan_goes_on_without_a_driver_that_never_answers() {
+    let mut network = Network::of(1, "");
+    network.hosts[0].daemon.stuck_requests = Some(Vec::new());
+    (0..2).for_each(|it| drop(network.hosts[it].add(&pseudowire((it, 1 - it), 1, PORT)).unwrap()));
+    let waited = network.run_until(|network| !network.hosts[0].daemon.pe.is_applying());
+    assert!((30_000..=31_000).contains(&waited));
+    network.run(3000);
+    assert!(network.hosts[0].status("pw1").ends_with("ac0: it is being set up"));
+    network.hosts[0].daemon.free_devices();
+    assert_eq!(network.up().probe(0, None), [1]);
+}

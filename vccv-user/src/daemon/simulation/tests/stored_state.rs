@@ -1,4 +1,5 @@
 use super::*;
+use crate::daemon::restart::store::Key;
 
 #[test]
 fn a_change_that_cannot_be_stored_is_refused() {
@@ -63,4 +64,26 @@ fn a_write_that_failed_is_tried_again() {
     network.crash(0);
     network.run(10);
     assert_eq!((network.history(0), network.outages(0)), (vec![Up, Down], 1));
+}
+
+#[test]
+fn an_addition_that_did_not_load_can_be_removed_once_it_runs_again() {
+    let (profile, pair) =
+        ("[profile.p]\n", |keys| pseudowire((0, 1), 1, keys) + &pseudowire((0, 1), 2, keys));
+    for is_added_again in [false, true] {
+        let mut network = Network::pair(|side| file(side, profile));
+        network.hosts[0].add(&pair("profile = 'p'")).unwrap();
+        network.hosts[0].text = file(0, "");
+        network.crash(0);
+        let host = &mut network.hosts[0];
+        assert_eq!(host.daemon.pe.monitors.len(), 0);
+        if is_added_again { host.add(&pair("")) } else { host.reload(file(0, profile)) }.unwrap();
+        network.run(10);
+        network.hosts[0].daemon.change(|pe| pe.remove("pw1")).unwrap();
+        network.run(10);
+        assert_eq!(network.hosts[0].daemon.pe.monitors.len(), 1);
+        let (_, stored) = disk::File::open(&network.hosts[0].disk);
+        let is_text = |key: &&Key| matches!(key, Key::Addition(_));
+        assert_eq!(stored.records.keys().filter(is_text).count(), 1);
+    }
 }
