@@ -33,20 +33,19 @@ fn watch_starts_with_a_snapshot_and_a_session_keeps_history_and_clears() {
 #[ignore = "needs root; run `cargo xtask test`"]
 fn a_slow_reader_is_told_exactly_what_it_missed() {
     let lab = Lab::bridged().unwrap();
-    let a = Vccvd::start(&lab, A, &pseudowires(A, 0..1, "")).unwrap();
+    let (customer, count) = (Customer::attach(lab.side(A), "eth2").unwrap(), 2000);
+    let keys = format!("cv = 'none'\nattachment_circuit = 'eth2'\nnext_hop_mac = '{}'", B.mac());
+    let a = Vccvd::start(&lab, A, &pseudowires(A, 0..count, &keys)).unwrap();
     let mut watch = Reply::request(&a.socket, &Request::Watch { snapshot: false }).unwrap();
     let Event::Subscribed { mut sequence } = watch.parse().unwrap() else { panic!() };
-    // Each session that is added times out once, which is one event.
-    let count = 32_000;
-    for _ in 0..3 {
-        a.rewrite(&pseudowires(A, 0..count, "next_hop = '192.0.2.77'")).unwrap();
-        a.ctl("reload").unwrap();
-        wait::until("timeouts", || Ok(a.stats()?.sessions_with_defects == count as usize)).unwrap();
-        a.rewrite("").unwrap();
-        a.ctl("reload").unwrap();
+    // Each change of the port is one event for each session.
+    let last = sequence + 36 * u64::from(count);
+    for (state, down) in [("down", count), ("up", 0)].repeat(18) {
+        customer.host.ip(&format!("link set eth0 {state}")).unwrap();
+        wait::until("the services", || Ok(json_of(&a, "stats")["services_down"] == down)).unwrap();
     }
     let mut missed = 0;
-    while sequence < 90_000 {
+    while sequence < last {
         match watch.parse().unwrap() {
             Event::Missed { count } => (sequence, missed) = (sequence + count, missed + count),
             Event::State(vccv_user::api::StateChange { sequence: next, .. })

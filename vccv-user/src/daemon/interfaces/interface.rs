@@ -46,6 +46,16 @@ impl Links {
         }
     }
 
+    /// Keeps sessions off a bond's new members until those are set up, if any other works.
+    pub(super) fn prefer_set_up(&mut self, current: &Spread<u32>, set_up: &[u32]) {
+        let members = self.egress.members();
+        let ready: Vec<(u32, u16)> =
+            members.iter().filter(|it| set_up.contains(it)).map(|&it| (it, 1)).collect();
+        if (1..members.len()).contains(&ready.len()) {
+            self.egress = current.updated(&ready);
+        }
+    }
+
     /// The devices that frames arrive on, and the tags that they have there.
     pub fn ingress(&self) -> (&[u32], &[Vlan]) {
         self.port.as_ref().map_or((&[], &[]), |port| (&port.devices, &port.tags))
@@ -160,6 +170,8 @@ impl Interface {
         let Some(&device) = self.links.egress.get(bucket) else { return Ok(None) };
         match self.setup.as_ref().and_then(|setup| setup.targets.get(&device)) {
             Some(Ok(target)) => Ok(Some((device, *target))),
+            // A bond's new member is no worse than a link that is down for a moment.
+            _ if self.setup.as_ref().is_some_and(|setup| !setup.targets.is_empty()) => Ok(None),
             _ => Err(BEING_SET_UP),
         }
     }

@@ -255,7 +255,10 @@ impl Interfaces {
 
     fn follow_links(&mut self, id: InterfaceId, tables: &Tables, actions: &mut Actions) {
         let Some(interface) = self.table.get_mut(id) else { return };
-        let links = Links::read(&interface.name, &interface.links.egress, tables);
+        let mut links = Links::read(&interface.name, &interface.links.egress, tables);
+        if let Some(setup) = &interface.setup {
+            links.prefer_set_up(&interface.links.egress, &setup.devices);
+        }
         let old = std::mem::replace(&mut interface.links, links);
         let (links, is_new_port) =
             (&interface.links, interface.port_id.is_none() && interface.carries_sessions());

@@ -105,3 +105,18 @@ fn only_a_flag_that_we_have_set_is_cleared_when_its_last_user_goes() {
         assert_eq!(interfaces.iter().count(), 0);
     }
 }
+
+#[test]
+fn a_device_that_joins_a_bond_gets_no_sessions_until_it_is_set_up() {
+    let mut tables = tables();
+    change(&mut tables, "bond0", |link| link.kind = LinkKind::Bond { active: None, spreads: true });
+    change(&mut tables, "member1", |link| link.master = None);
+    let interfaces = &mut core(&["bond0"], &tables);
+    change(&mut tables, "member1", |link| link.master = Some(3));
+    interfaces.handle_links();
+    let request = interfaces.poll(&tables, str::to_owned).request.unwrap();
+    assert_eq!(interfaces.find("bond0").unwrap().links().egress.members(), [4]);
+    interfaces.handle_report(set_up(request));
+    settle(interfaces, &tables);
+    assert_eq!(interfaces.find("bond0").unwrap().links().egress.members(), [4, 5]);
+}

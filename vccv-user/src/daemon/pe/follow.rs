@@ -91,15 +91,23 @@ impl Pe {
 
     /// Returns when to try again.
     fn follow_forwarder(&mut self, id: MonitorId) -> Instant {
-        // Until a plan has settled which circuit is the session's, its labels must not go in a slot.
-        let is_moving = self.agenda.has(&[Mark::Changed, Mark::Added], id.number());
         let both = self.pseudowires.of(id).zip(self.monitors.get(id));
-        let Some(both) = both.filter(|(_, it)| it.config().forward().is_some() && !is_moving)
-        else {
+        let Some(both) = both.filter(|(_, it)| it.config().forward().is_some()) else {
             return Instant::NEVER;
         };
+        // Until a plan has settled which circuit is the session's, no new label may go in a slot.
+        if self.agenda.has(&[Mark::Changed, Mark::Added], id.number())
+            && !self.forwarder.is_attached(both.0.id())
+        {
+            return Instant::NEVER;
+        }
         let (now, owners) = (self.now(), (&self.paths, &self.interfaces));
+        let orders = self.outbox.orders.len();
         let result = self.forwarder.follow(now, both, owners, &mut self.outbox.orders);
+        // An engine that is given a slot changes the selection with no event.
+        if self.outbox.orders.len() > orders {
+            self.agenda.mark(Mark::Ordered, id.number());
+        }
         self.retry_on_error(id, result)
     }
 

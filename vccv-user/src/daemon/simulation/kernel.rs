@@ -145,6 +145,7 @@ pub fn set_up(request: Request) -> Report {
         let targets = wanted.links.iter().flatten().filter(|_| wanted.purpose.forwards).map(target);
         Setup {
             targets: targets.collect(),
+            devices: wanted.links.iter().flatten().map(|link| link.index).collect(),
             takes_redirects: true,
             fault: wanted.links.clone().err(),
             ..Setup::default()

@@ -61,6 +61,8 @@ pub struct Request {
 pub struct Setup {
     /// Why setting it up failed.
     pub fault: Option<String>,
+    /// The devices that it had then.
+    pub devices: Vec<u32>,
     /// The XDP program on any of our devices can send on this one.
     pub takes_redirects: bool,
     /// Each of its devices, if customers' frames cross it.

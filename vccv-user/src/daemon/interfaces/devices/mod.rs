@@ -208,6 +208,7 @@ impl Devices {
             let devices = || entry.wanted.links.iter().flatten().map(|link| link.index);
             let setup = Setup {
                 fault: entry.fault.clone(),
+                devices: devices().collect(),
                 // A driver's XDP can redirect only to a device whose driver has XDP too.
                 takes_redirects: is_all_generic
                     || devices().all(|device| self.attachments.mode(device) == Some(Mode::Driver)),

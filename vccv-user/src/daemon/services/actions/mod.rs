@@ -29,6 +29,9 @@ pub struct Followed {
     pub usable: Option<bool>,
     #[serde(skip_serializing_if = "is_default")]
     pub waiting: Waiting,
+    /// The hook has yet to run for `usable`, and whichever daemon comes next owes that.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_hook_owed: bool,
 }
 
 /// What has been done for one session.
@@ -111,13 +114,12 @@ impl Actions {
         self.applied.get(&id)?.followed.usable
     }
 
-    /// A hook that has not run yet is owed by whichever daemon comes next, so its change is left out.
     pub fn to_store(&self, monitor: &Monitor) -> Followed {
-        let Some(Applied { followed, .. }) = self.applied.get(&monitor.id()) else {
+        let Some(&Applied { followed, .. }) = self.applied.get(&monitor.id()) else {
             return Followed::default();
         };
-        let is_owed = self.hooks.is_waiting(monitor.name());
-        Followed { usable: followed.usable.map(|usable| usable != is_owed), ..*followed }
+        let is_hook_owed = followed.is_hook_owed || self.hooks.is_waiting(monitor.name());
+        Followed { is_hook_owed, ..followed }
     }
 
     /// Whether a hold-down or dampening keeps the session out, or would if it recovered now.
@@ -145,9 +147,10 @@ impl Actions {
                 || !condition.defects.is_empty()
                 || condition.circuit == Status::CLEAR;
         }
-        applied.followed = Followed { usable: usability.usable(), waiting: usability.waiting() };
-        if applied.followed.usable != old.usable {
-            self.hooks.request(monitor, interface, applied.followed.usable == Some(true));
+        let (usable, waiting) = (usability.usable(), usability.waiting());
+        applied.followed = Followed { usable, waiting, is_hook_owed: false };
+        if usable != old.usable || old.is_hook_owed {
+            self.hooks.request(monitor, interface, usable == Some(true));
         }
         (next, applied.followed != old)
     }

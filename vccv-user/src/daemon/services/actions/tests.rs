@@ -92,3 +92,18 @@ fn a_port_that_was_down_before_a_restart_waits_out_the_hold_down() {
         assert_eq!(rig.port_change(), expected);
     }
 }
+
+#[test]
+fn a_hook_that_has_not_run_is_run_by_the_next_daemon_which_holds_nothing_down() {
+    let [mut old, mut new] =
+        [(); 2].map(|()| Rig::new(&["hook = ['/bin/true']\nhold_down = '5s'"]));
+    old.report(0, 0, true);
+    new.actions.restore(new.left.ids[0], old.actions.to_store(old.left.get(0)));
+    new.report(1, 0, true);
+    let (_, call) = new.actions.hooks.next(|_| false).unwrap();
+    assert!(call.environment.contains(&("VCCV_STATE", "up".into())));
+    assert!(
+        !new.actions.is_held(new.left.ids[0])
+            && !new.actions.to_store(new.left.get(0)).is_hook_owed
+    );
+}

@@ -64,7 +64,7 @@ pub struct Circuit {
     pub protection: Protection,
     /// The bucket picks the circuit's member of a bond.
     pub bucket: u8,
-    keys: SmallVec<[ports::Entry; 1]>,
+    pub keys: SmallVec<[ports::Entry; 1]>,
 }
 
 /// Even a write of the same value would take the cache line from the XDP program.

@@ -1,5 +1,7 @@
 //! What the XDP program is told about a pseudowire and its next hop.
 
+use std::collections::BTreeSet;
+
 use vccv_common::forward::*;
 
 use super::ports::Ports;
@@ -46,12 +48,13 @@ pub fn pseudowire_flags(
 }
 
 /// Returns the entry for the next hop that a monitor's OAM takes, or `None` while its link is
-/// down. An error says why customers' frames cannot go that way.
+/// down or is a circuit that is about to close. An error says why customers' frames cannot go
+/// that way.
 pub fn next_hop(
     monitor: &Monitor,
     hop: &paths::NextHop,
     interfaces: &Interfaces,
-    ports: &Ports,
+    (ports, vacant): (&Ports, &BTreeSet<u32>),
 ) -> Result<Option<NextHop>, String> {
     let Some(interface) = interfaces.get(hop.interface) else { return Ok(None) };
     let refuse = |why: &str| format!("interface {}: {why}", interface.name());
@@ -59,8 +62,10 @@ pub fn next_hop(
         return Ok(None);
     };
     // A route, or a second name for a device, can lead to a customer.
-    if ports.is_circuit(device, hop.link.vlans.first().copied()) {
-        return Err(refuse("the next hop is on a customer's circuit"));
+    match ports.circuit_at(device, hop.link.vlans.first().copied()) {
+        Some(circuit) if vacant.contains(&circuit) => return Ok(None),
+        Some(_) => return Err(refuse("the next hop is on a customer's circuit")),
+        None => {}
     }
     let configured = monitor.encapsulation().labels().map_or(&[][..], |labels| &labels.tunnel);
     let (tags, label_count) = (hop.link.vlans.len() as u32, hop.labels.len() + configured.len());

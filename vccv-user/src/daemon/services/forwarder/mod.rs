@@ -88,6 +88,12 @@ impl Forwarder {
         Some(self.find(id)?.0.name)
     }
 
+    /// Whether the pseudowire has a slot, with the labels that its engine is checking.
+    pub fn is_attached(&self, id: PseudowireId) -> bool {
+        let occupant = self.find(id).and_then(|(it, slot)| it.slots[slot.index].as_ref());
+        occupant.is_some_and(|occupant| occupant.is_attached)
+    }
+
     /// Gives a pseudowire a slot. The first to join a new circuit is selected.
     pub fn join(
         &mut self,
@@ -113,7 +119,9 @@ impl Forwarder {
         let circuit = self.by_name.get(&name).and_then(|number| self.circuits.get_mut(number));
         let slot =
             circuit.and_then(|circuit| circuit.join(id)).context("its circuit has no free slot")?;
-        self.vacant.remove(&slot.circuit);
+        if self.vacant.remove(&slot.circuit) {
+            self.ports.note(&self.circuits[&slot.circuit].keys);
+        }
         self.slots.insert(id, slot);
         self.clear_counters(id, monitor)?;
         self.maps.set_pseudowire(monitor.id().number(), Some(slot.number()))
@@ -177,7 +185,9 @@ impl Forwarder {
         let words = match (of_port, monitor.next_hop(paths)) {
             (Some(why), _) => format!("attachment circuit {name}: {why}"),
             (None, Some(hop)) => {
-                let words = entries::next_hop(monitor, hop, interfaces, &self.ports).err()?;
+                let words =
+                    entries::next_hop(monitor, hop, interfaces, (&self.ports, &self.vacant))
+                        .err()?;
                 return Some(Refusal { words, is_of_next_hop: true });
             }
             (None, None) => {
@@ -197,7 +207,7 @@ impl Forwarder {
         (paths, interfaces): (&Paths, &Interfaces),
         orders: &mut Vec<Order>,
     ) -> Result<()> {
-        let Self { maps, circuits, slots, next_hops, ports, .. } = self;
+        let Self { maps, circuits, slots, next_hops, ports, vacant, .. } = self;
         let found =
             slots.get(&pseudowire.id()).and_then(|&it| Some((it, circuits.get_mut(&it.circuit)?)));
         let Some((slot, circuit)) = found else { return Ok(()) };
@@ -208,7 +218,10 @@ impl Forwarder {
             orders.push(Order::Edit(Edit::Forward(monitor.id().number(), Some(Box::new(place)))));
         }
         let hop = monitor.next_hop(paths).and_then(|hop| {
-            Some((entries::next_hop(monitor, hop, interfaces, ports).ok()??, hop.note.is_some()))
+            Some((
+                entries::next_hop(monitor, hop, interfaces, (ports, vacant)).ok()??,
+                hop.note.is_some(),
+            ))
         });
         circuit
             .follow_pseudowire(now, (slot, pseudowire, monitor), hop, (next_hops, &mut **maps))

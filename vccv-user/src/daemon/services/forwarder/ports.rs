@@ -27,9 +27,15 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// Whether a frame sent on this device, with this outer tag, would go to a customer.
-    pub fn is_circuit(&self, ifindex: u32, vlan: Option<Vlan>) -> bool {
-        [None, vlan].into_iter().any(|vlan| self.circuits.contains_key(&key(ifindex, vlan)))
+    /// Returns the circuit that a frame would go to, if it were sent on this device with this tag.
+    pub fn circuit_at(&self, ifindex: u32, vlan: Option<Vlan>) -> Option<u32> {
+        let value = [None, vlan].into_iter().find_map(|it| self.circuits.get(&key(ifindex, it)))?;
+        Some(value & !IDLE_MEMBER)
+    }
+
+    /// Has the next hops that a circuit may be in the way of looked at again.
+    pub fn note(&mut self, entries: &[Entry]) {
+        self.changed.extend(entries.iter().map(|&(key, _)| key));
     }
 
     /// Replaces one circuit's entries. Removals come last, so that no frame of a port that changes

@@ -144,3 +144,16 @@ fn a_plan_goes_on_without_a_driver_that_never_answers() {
     network.hosts[0].daemon.free_devices();
     assert_eq!(network.up().probe(0, None), [1]);
 }
+
+#[test]
+fn a_pseudowire_moves_to_a_port_that_the_same_reload_frees_and_bfd_stays_up() {
+    let circuit =
+        |side| pseudowire((side, 1 - side), 1, "attachment_circuit = \"eth1\"\nforward = true");
+    let mut network = Network::pair(|side| pseudowires(side, 1, PORT) + &circuit(side)).up();
+    for side in 0..2 {
+        let moved = pseudowires(side, 1, &format!("{PORT}interface = 'eth1'"));
+        network.hosts[side].reload(moved).unwrap();
+    }
+    network.run(2000);
+    assert_eq!((network.history(0), network.probe(0, None)), (vec![Up], vec![1]));
+}

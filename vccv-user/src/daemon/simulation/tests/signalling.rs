@@ -36,3 +36,24 @@ fn learned_labels_carry_frames_through_a_crash() {
     }
     assert_eq!(network.outages(0) + network.outages(1), 0);
 }
+
+#[test]
+fn a_pair_with_no_check_agrees_on_its_primary_when_its_labels_return() {
+    let keys = format!("{PORT}{LDP}cv = 'none'\nping = []\n");
+    let backup =
+        |side: usize| pseudowire((side, 1 - side), 1, &format!("{keys}backup_for = 'pw0'"));
+    let text = |side: usize| pseudowires(side, 1, &keys) + &backup(side);
+    let mut network = Network::pair(text).up();
+    let other = file(1, &pseudowire((1, 0), 2, LDP));
+    for text in [other, text(1)] {
+        network.hosts[1].reload(text).unwrap();
+        network.run(5000);
+    }
+    for side in 0..2 {
+        assert_eq!(
+            (network.hosts[side].status("pw0"), network.probe(side, None)),
+            (WORKS.into(), vec![1 - side])
+        );
+        assert!(network.hosts[side].monitor("pw1").condition().standby);
+    }
+}
