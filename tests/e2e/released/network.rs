@@ -201,6 +201,9 @@ impl Network {
         if self.level >= Level::Forwarding {
             PROTECTED.iter().for_each(|service| wait_for_backup(pair, service));
         }
+        if self.level >= Level::NearMisses {
+            wait_for(&pair[1], 19, is_cut);
+        }
     }
 }
 
@@ -296,5 +299,5 @@ fn services(side: Side) -> String {
 fn near_misses(side: Side) -> String {
     let keys = format!("{TIMERS}description = 'a section'\ninterface = 'eth1'\n");
     let section = mep(side, 20, "section", &(keys + "next_hop_mac = '01:00:5e:90:00:00'"));
-    if side == B { section + &pw(side, 19, TIMERS) } else { section }
+    if side == B { section + &pw(side, 19, "") } else { section }
 }
