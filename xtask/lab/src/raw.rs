@@ -74,6 +74,7 @@ impl RawSocket {
 
     fn receive_with(&self, flags: MsgFlags) -> Result<Option<(Duration, Vec<u8>)>> {
         let (mut bytes, mut space) = (vec![0; 9216], nix::cmsg_space!(TimeSpec, [u8; 20]));
+        let end = std::time::UNIX_EPOCH.elapsed()? + Duration::from_millis(20);
         loop {
             let buffers = &mut [IoSliceMut::new(&mut bytes)];
             let message = match socket::recvmsg::<LinkAddr>(
@@ -86,16 +87,18 @@ impl RawSocket {
                 Err(Errno::EINTR) => continue,
                 result => result?,
             };
-            if !self.both_ways
-                && message.address.is_some_and(|address| address.pkttype() == PACKET_OUTGOING)
-            {
-                continue;
-            }
             let stamp = |c| {
                 if let ControlMessageOwned::ScmTimestampns(time) = c { Some(time) } else { None }
             };
             let (time, len) =
                 (message.cmsgs()?.find_map(stamp).context("no time stamp")?, message.bytes);
+            let is_outgoing = message.address.is_some_and(|it| it.pkttype() == PACKET_OUTGOING);
+            // Frames that leave must not keep the wait from ending.
+            match is_outgoing && !self.both_ways {
+                true if Duration::from(time) > end => return Ok(None),
+                true => continue,
+                false => {}
+            }
             let tag = message.cmsgs()?.find_map(stripped_tag);
             let mut frame = bytes[..len].to_vec();
             tag.into_iter().for_each(|tag| drop(frame.splice(12..12, tag)));
