@@ -34,6 +34,7 @@ pub const SWITCHED_OVER: Protected = Protected { vlan: 100, primary: 11, backup:
 const PRIMARY_CUT: Protected = Protected { vlan: 101, primary: 13, backup: 14 };
 const NOT_REVERTIVE: Protected = Protected { vlan: 102, primary: 15, backup: 16 };
 const PROTECTED: [Protected; 3] = [SWITCHED_OVER, PRIMARY_CUT, NOT_REVERTIVE];
+const STANDBY: u32 = 0x20;
 const LDP_VLAN: u16 = 200;
 const ROUTED_VLAN: u16 = 300;
 /// The VLANs of the customers' services.
@@ -136,6 +137,11 @@ impl Network {
         self.ctl(b, "ac pw5 tx-fault");
         pair.iter().for_each(|daemon| wait_until_up(daemon, &["pw7", "pw19"]));
         if self.level >= Level::Forwarding {
+            // A switchover is refused until both ends have agreed on the primary.
+            for daemon in &pair {
+                peer_says(daemon, SWITCHED_OVER.backup, STANDBY);
+                peer_says(daemon, SWITCHED_OVER.primary, 0);
+            }
             self.ctl(a, &format!("switchover pw{}", SWITCHED_OVER.primary));
             self.cut(NOT_REVERTIVE.primary);
             wait_for_backup(&pair, &NOT_REVERTIVE);
@@ -177,10 +183,6 @@ impl Network {
 
     /// Waits until the commands and cuts of [`Self::bring_up`] have had their whole effect.
     pub fn wait_until_settled(&self, pair: &[Vccvd; 2]) {
-        const STANDBY: u32 = 0x20;
-        let peer_says = |daemon, index, status: u32| {
-            wait_for(daemon, index, |s| s["pseudowire"]["peer_status"] == status)
-        };
         let is_cut = |s: &Value| s["defects"] == json!(["receive"]);
         for (daemon, fault) in pair.iter().zip([4, 2]) {
             wait_until_up(daemon, &["pw7", "pw10", "pw13", "pw19"]);
@@ -214,6 +216,10 @@ fn wait_for(daemon: &Vccvd, index: u32, holds: impl Fn(&Value) -> bool) {
         Ok(holds(&latest))
     };
     wait::until(&name, look).unwrap_or_else(|error| panic!("{error}: {latest:#}"));
+}
+
+fn peer_says(daemon: &Vccvd, index: u32, status: u32) {
+    wait_for(daemon, index, |s| s["pseudowire"]["peer_status"] == status);
 }
 
 fn wait_for_backup(pair: &[Vccvd; 2], service: &Protected) {
