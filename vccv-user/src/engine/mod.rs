@@ -78,6 +78,11 @@ pub trait EngineIo {
     fn send_spread(&mut self, port: PortId, _bucket: u8, frame: &[u8]) -> bool {
         self.send(port, frame)
     }
+    /// Like `send_spread`, for a frame that no later such frame may overtake.
+    #[inline]
+    fn send_in_order(&mut self, port: PortId, bucket: u8, frame: &[u8]) -> bool {
+        self.send_spread(port, bucket, frame)
+    }
     fn flush(&mut self);
     fn report(&mut self, event: Event);
     /// Whether the engine is overloaded with no stretch left, and so admits no more sessions.

@@ -29,6 +29,8 @@ pub struct Wire {
     pub(super) sent: Vec<(Instant, Vec<u8>)>,
     /// The virtual CPU time that sending a frame takes.
     pub send_cost: Nanos,
+    /// How many frames were sent so that no later one may overtake them.
+    pub(super) sent_in_order: usize,
     pub events: Vec<Event>,
     pub current: Vec<Change>,
 }
@@ -42,6 +44,11 @@ impl EngineIo for Wire {
         self.now = self.now + self.send_cost;
         self.sent.push((self.now, frame.to_vec()));
         true
+    }
+
+    fn send_in_order(&mut self, port: PortId, _: u8, frame: &[u8]) -> bool {
+        self.sent_in_order += 1;
+        self.send(port, frame)
     }
 
     fn flush(&mut self) {}

@@ -118,7 +118,7 @@ impl Entry {
             && let Some(frame) =
                 route.template.verification(packet.as_bytes(), id.as_bytes(), &mut [0; _])
         {
-            send(self.session, self.is_captured, route, frame, turn);
+            send(self.session, self.is_captured, route, frame, false, turn);
         }
     }
 
@@ -139,7 +139,7 @@ impl Entry {
     #[inline]
     fn repeat(&self, turn: &mut Turn<'_, impl EngineIo>) {
         if let Some(route) = &self.route {
-            send(self.session, self.is_captured, route, route.template.frame(), turn);
+            send(self.session, self.is_captured, route, route.template.frame(), false, turn);
         }
         turn.shared.slot(self.session).set_last_sent(turn.now);
     }
@@ -162,7 +162,10 @@ impl Entry {
                     && self.monitor.auth.is_none()
                     && self.monitor.source().is_none()
                     && *packet == self.monitor.bfd.heartbeat().emit();
-                send(self.session, self.is_captured, route, route.template.frame(), turn);
+                // A Down that arrived after the Init or Up that followed it would be a false down.
+                let sender = self.monitor.sender();
+                let in_order = sender.state() != State::Up || sender.remote().state == State::Init;
+                send(self.session, self.is_captured, route, route.template.frame(), in_order, turn);
             }
             None => turn.stats.tx_failed += 1,
         }
@@ -188,6 +191,7 @@ fn send(
     is_captured: bool,
     route: &Route,
     frame: &[u8],
+    in_order: bool,
     turn: &mut Turn<'_, impl EngineIo>,
 ) {
     let whole = match route.path {
@@ -196,9 +200,11 @@ fn send(
             turn.paths.complete(id, route.bucket, frame).map(|(hop, frame)| (hop.port, frame))
         }
     };
-    let Some((_, frame)) =
-        whole.filter(|&(port, frame)| turn.io.send_spread(port, route.bucket, frame))
-    else {
+    let is_taken = |&(port, frame): &(_, &[u8])| match in_order {
+        true => turn.io.send_in_order(port, route.bucket, frame),
+        false => turn.io.send_spread(port, route.bucket, frame),
+    };
+    let Some((_, frame)) = whole.filter(is_taken) else {
         turn.stats.tx_failed += 1;
         return;
     };

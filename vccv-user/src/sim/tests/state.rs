@@ -226,3 +226,15 @@ fn frames_that_are_read_out_of_order_take_no_session_down() {
     run(&mut pair);
     assert_eq!(downs(&pair), [0, 0]);
 }
+
+#[test]
+fn a_handshake_is_sent_in_order_and_heartbeats_need_not_be() {
+    let config = pseudowires(10, true, "");
+    let mut pair = Pair::new(&config, &config, 1).unwrap();
+    let frames = tap(&mut pair, A, 5 * SECOND);
+    let not_up = frames.iter().filter(|(_, frame)| control(frame).state != State::Up).count();
+    let in_order = pair.nodes[A].wire.sent_in_order;
+    assert!(not_up > 0 && (not_up..=not_up + 20).contains(&in_order), "{not_up} {in_order}");
+    pair.run(5 * SECOND);
+    assert_eq!(pair.nodes[A].wire.sent_in_order, in_order);
+}

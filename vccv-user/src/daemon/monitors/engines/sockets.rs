@@ -173,6 +173,13 @@ impl EngineIo for Output<'_> {
         }
     }
 
+    /// Bursts and sockets use different queues, so these frames always take the socket.
+    fn send_in_order(&mut self, port: PortId, bucket: u8, frame: &[u8]) -> bool {
+        let chosen = self.ports.get(usize::from(port)).and_then(|devices| devices.get(bucket));
+        let Some(&PortDevice { position: Some(position), .. }) = chosen else { return false };
+        self.devices.0.try_borrow_mut().is_ok_and(|mut devices| devices[position].send(frame))
+    }
+
     #[inline]
     fn flush(&mut self) {
         let mut devices = self.devices.0.borrow_mut();
