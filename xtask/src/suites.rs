@@ -18,6 +18,9 @@ pub const GIT_INSTALL: &str = "packaging::git_url::";
 pub const UPGRADES: &str = "released::upgrade::";
 const BUILDS_ONLY: &[&str] = &[PACKAGE, GIT_INSTALL, UPGRADES];
 
+/// These unit tests take most of the CPU time of all, so they run with the builds.
+const LONG_SIMULATIONS: &str = "sim::tests::overload::";
+
 /// Everyday tests that run again with a freshly compiled XDP object beside the checked-in one.
 const ALSO_WITH_BUILDS: &[&str] = &[
     "dataplane::classifier::",
@@ -54,6 +57,15 @@ impl Suite {
             Self::Everyday => !is_guest_only && !matches(name, BUILDS_ONLY),
             Self::Builds => matches(name, BUILDS_ONLY) || matches(name, ALSO_WITH_BUILDS),
             Self::Guests => is_guest_only || matches(name, ALSO_IN_GUESTS),
+        }
+    }
+
+    /// Returns what picks its unit tests. The guests run none.
+    pub fn unit_test_arguments(self, filter: Option<&str>) -> Vec<&str> {
+        match (filter, self) {
+            (Some(filter), _) => vec![filter],
+            (None, Self::Builds) => vec![LONG_SIMULATIONS],
+            (None, _) => vec!["--skip", LONG_SIMULATIONS],
         }
     }
 

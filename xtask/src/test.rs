@@ -22,7 +22,7 @@ const CAPTURE_TESTS: &str = "interop::captures::";
 pub struct Options {
     /// Run only the tests whose names contain this, from any suite
     filter: Option<String>,
-    /// Run the tests that build the package, the released commits, or the XDP program
+    /// Run the tests that build the package, the released commits or the XDP program, and the long simulations
     #[arg(long, conflicts_with = "vm")]
     builds: bool,
     /// Run the tests that depend on the kernel, systemd or real drivers, in Debian 12 guests under QEMU
@@ -97,7 +97,7 @@ pub fn run(options: &Options) -> Result<()> {
     if suite == Suite::Guests {
         return vm::test(&paths, &words, program, &tests);
     }
-    let unit_tests = || if options.builds { Ok(()) } else { built.run_unit_tests(filter) };
+    let unit_tests = || built.run_unit_tests(&suite.unit_test_arguments(filter));
     side_by_side(unit_tests, || run_as_root(paths, &words, program, tests))?;
     if suite == Suite::Everyday && filter.is_none() {
         eprintln!("xtask: the remaining tests run with --builds and with --vm");

@@ -43,10 +43,10 @@ impl TestPrograms {
     }
 
     /// Prints each program's report in one piece, since the end-to-end tests print meanwhile.
-    pub fn run_unit_tests(&self, filter: Option<&str>) -> Result<()> {
+    pub fn run_unit_tests(&self, arguments: &[&str]) -> Result<()> {
         let mut failures: Vec<String> = Vec::new();
         for program in &self.unit {
-            let output = Command::new(program).args(filter).output()?;
+            let output = Command::new(program).args(arguments).output()?;
             let report = [output.stdout, output.stderr].concat();
             let report = format!("{program}:{}", String::from_utf8_lossy(&report));
             if output.status.success() { print!("{report}") } else { failures.push(report) }

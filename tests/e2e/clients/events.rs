@@ -36,13 +36,17 @@ fn a_slow_reader_is_told_exactly_what_it_missed() {
     let (customer, count) = (Customer::attach(lab.side(A), "eth2").unwrap(), 2000);
     let keys = format!("cv = 'none'\nattachment_circuit = 'eth2'\nnext_hop_mac = '{}'", B.mac());
     let a = Vccvd::start(&lab, A, &pseudowires(A, 0..count, &keys)).unwrap();
+    let wait_for_down = |down: u32| {
+        wait::until("the services", || Ok(json_of(&a, "stats")["services_down"] == down)).unwrap()
+    };
+    wait_for_down(0);
     let mut watch = Reply::request(&a.socket, &Request::Watch { snapshot: false }).unwrap();
     let Event::Subscribed { mut sequence } = watch.parse().unwrap() else { panic!() };
     // Each change of the port is one event for each session.
     let last = sequence + 36 * u64::from(count);
     for (state, down) in [("down", count), ("up", 0)].repeat(18) {
         customer.host.ip(&format!("link set eth0 {state}")).unwrap();
-        wait::until("the services", || Ok(json_of(&a, "stats")["services_down"] == down)).unwrap();
+        wait_for_down(down);
     }
     let mut missed = 0;
     while sequence < last {
